@@ -1,0 +1,1 @@
+//! An embedded key-value database: RocksDB on a user-space page cache.

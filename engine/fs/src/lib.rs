@@ -1,0 +1,1 @@
+//! A user-space page cache over several SSDs and persistent memory.

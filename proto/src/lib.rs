@@ -1,0 +1,1 @@
+//! The gRPC interface of tierkv and its async client.

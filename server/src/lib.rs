@@ -1,0 +1,1 @@
+//! The tierkv gRPC server and command line.

@@ -1,0 +1,1 @@
+//! A YCSB driver and benchmarks for tierkv.

@@ -1,4 +1,4 @@
-.PHONY: run build test lint setup
+.PHONY: run build test loom lint setup
 
 run: build
 	exec target/release/tierkv serve --dir data --listen 127.0.0.1:7420 $(ARGS)
@@ -6,8 +6,12 @@ run: build
 build: setup
 	cargo build --release --locked
 
-test: setup
+test: setup loom
 	cargo test --workspace --locked
+
+# A target folder of its own, because the flag would rebuild everything in the usual one.
+loom: setup
+	RUSTFLAGS="--cfg loom" cargo test -p tierkv-fs --lib --locked --target-dir target/loom loom
 
 lint: setup
 	cargo fmt --all --check

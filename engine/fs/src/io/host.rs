@@ -1,0 +1,193 @@
+//! The real disk.
+
+use std::ffi::OsString;
+use std::fs;
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use super::host_file::{HostFile, stat_of};
+use super::{Disk, DiskFile, Open, Request, Stat, uring};
+use crate::choices::IoMode;
+use crate::error::{Error, ErrorKind, Result};
+use crate::stats::IoStats;
+
+/// Requests in flight can keep a killed process's lock for a moment, so a refusal is tried again.
+const LOCK_ATTEMPTS: u32 = 25;
+const LOCK_PAUSE: Duration = Duration::from_millis(20);
+
+#[derive(Debug)]
+pub(crate) struct HostDisk {
+    mode: IoMode,
+    use_uring: bool,
+    uring_refusal: OnceLock<String>,
+    direct_refusal: OnceLock<String>,
+    // Relaxed: statistics only.
+    batches: AtomicU64,
+    requests: AtomicU64,
+}
+
+impl HostDisk {
+    pub fn new(mode: IoMode) -> Result<Self> {
+        let refusal = if mode == IoMode::Sync { None } else { uring::probe().err() };
+        let disk = Self {
+            mode,
+            use_uring: mode != IoMode::Sync && refusal.is_none(),
+            uring_refusal: OnceLock::new(),
+            direct_refusal: OnceLock::new(),
+            batches: AtomicU64::new(0),
+            requests: AtomicU64::new(0),
+        };
+        match refusal {
+            Some(cause) if mode == IoMode::Uring => {
+                let message = format!("io_uring was asked for, but the kernel refuses it: {cause}");
+                return Err(Error::new(ErrorKind::Unsupported, message));
+            }
+            Some(cause) => disk.note_uring_refusal(&cause),
+            None => {}
+        }
+        Ok(disk)
+    }
+
+    fn note_uring_refusal(&self, cause: &io::Error) {
+        fall_back(&self.uring_refusal, || {
+            format!("io_uring is refused ({cause}); using preadv and pwritev")
+        });
+    }
+
+    fn open_direct(&self, path: &Path, options: &fs::OpenOptions) -> io::Result<HostFile> {
+        match options.clone().custom_flags(libc::O_DIRECT).open(path).map(HostFile::new) {
+            Ok(file) if file.takes_direct_pages() => return Ok(file),
+            Ok(_) => {}
+            Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {}
+            Err(error) => return Err(error),
+        }
+        if self.mode == IoMode::Uring {
+            let problem = "the file system refuses O_DIRECT, which the `uring` back end insists on";
+            return Err(io::Error::new(io::ErrorKind::Unsupported, problem));
+        }
+        fall_back(&self.direct_refusal, || {
+            format!("O_DIRECT is refused for {path:?}; going through the kernel's cache")
+        });
+        options.open(path).map(HostFile::new)
+    }
+}
+
+fn fall_back(once: &OnceLock<String>, describe: impl FnOnce() -> String) {
+    once.get_or_init(|| {
+        let message = describe();
+        tracing::warn!("{message}");
+        message
+    });
+}
+
+fn open_options(how: Open) -> fs::OpenOptions {
+    let mut options = fs::OpenOptions::new();
+    options.read(true).write(how.write).create(how.create).mode(0o600);
+    options
+}
+
+impl Disk for HostDisk {
+    fn open(&self, path: &Path, how: Open) -> io::Result<Arc<dyn DiskFile>> {
+        let options = open_options(how);
+        Ok(Arc::new(match how.direct {
+            true => self.open_direct(path, &options)?,
+            false => HostFile::new(options.open(path)?),
+        }))
+    }
+
+    fn stat(&self, path: &Path) -> io::Result<Stat> {
+        fs::metadata(path).map(|metadata| stat_of(&metadata))
+    }
+
+    fn list(&self, dir: &Path) -> io::Result<Vec<OsString>> {
+        fs::read_dir(dir)?.map(|entry| Ok(entry?.file_name())).collect()
+    }
+
+    fn create_dir(&self, path: &Path) -> io::Result<()> {
+        fs::DirBuilder::new().mode(0o700).create(path)
+    }
+
+    fn remove_dir(&self, path: &Path) -> io::Result<()> {
+        fs::remove_dir(path)
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        fs::remove_file(path)
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::rename(from, to)
+    }
+
+    fn link(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::hard_link(from, to)
+    }
+
+    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
+        fs::File::open(dir)?.sync_all()
+    }
+
+    fn free_space(&self, path: &Path) -> io::Result<u64> {
+        let space = rustix::fs::statvfs(path)?;
+        Ok(space.f_bavail.saturating_mul(space.f_frsize))
+    }
+
+    fn canonical(&self, path: &Path) -> io::Result<PathBuf> {
+        fs::canonicalize(path)
+    }
+
+    fn lock(&self, path: &Path) -> io::Result<Box<dyn Send + Sync>> {
+        let file = HostFile::new(open_options(Open::CREATE).open(path)?);
+        for _ in 0..LOCK_ATTEMPTS {
+            if file.try_lock()? {
+                return Ok(Box::new(file.into_lock()));
+            }
+            std::thread::sleep(LOCK_PAUSE);
+        }
+        Err(io::ErrorKind::WouldBlock.into())
+    }
+
+    fn submit(&self, batch: &mut [&mut Request<'_>]) {
+        self.batches.fetch_add(1, Relaxed);
+        self.requests.fetch_add(batch.len() as u64, Relaxed);
+        if self.use_uring {
+            // One thread may be refused a ring, for want of descriptors or lockable memory.
+            match uring::submit(batch) {
+                Ok(()) => return,
+                Err(cause) => self.note_uring_refusal(&cause),
+            }
+        }
+        batch.iter_mut().for_each(|request| request.run());
+    }
+
+    fn random(&self) -> u64 {
+        // The standard library keys each hasher differently, from the kernel's randomness.
+        RandomState::new().hash_one(std::time::SystemTime::now())
+    }
+
+    fn stats(&self) -> IoStats {
+        let refusals = [&self.uring_refusal, &self.direct_refusal];
+        IoStats {
+            backend: if self.use_uring { "uring" } else { "sync" },
+            direct: self.direct_refusal.get().is_none(),
+            fallbacks: refusals.into_iter().filter_map(|each| each.get().cloned()).collect(),
+            batches: self.batches.load(Relaxed),
+            requests: self.requests.load(Relaxed),
+        }
+    }
+
+    fn numa_node(&self, path: &Path) -> Option<usize> {
+        let device = self.stat(path).ok()?.device;
+        let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+        let block = fs::canonicalize(format!("/sys/dev/block/{major}:{minor}")).ok()?;
+        // A partition or a namespace inherits the node of the controller above it.
+        block
+            .ancestors()
+            .find_map(|dir| fs::read_to_string(dir.join("numa_node")).ok()?.trim().parse().ok())
+    }
+}

@@ -1,0 +1,139 @@
+//! An open file on the real disk.
+
+use std::fs;
+use std::io::{self, IoSlice, IoSliceMut};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use rustix::fs::{Advice, AtFlags, FallocateFlags, StatxFlags};
+
+use super::mapping::HostMapping;
+use super::{DiskFile, Mapping, Stat};
+use crate::page::PAGE_SIZE;
+
+pub(super) struct HostFile(fs::File);
+
+/// Unlocks when dropped. Closing alone would not, while a forked child still has the descriptor.
+pub(super) struct HeldLock(HostFile);
+
+impl Drop for HeldLock {
+    fn drop(&mut self) {
+        // If this fails, closing the file releases the lock.
+        let _ = self.0.set_lock(libc::F_UNLCK);
+    }
+}
+
+impl HostFile {
+    pub fn new(file: fs::File) -> Self {
+        Self(file)
+    }
+
+    /// Whether page-aligned direct requests suit the file. Kernels before 6.1 do not say, and
+    /// then the successful open is all there is to go by.
+    pub fn takes_direct_pages(&self) -> bool {
+        match rustix::fs::statx(&self.0, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN) {
+            Ok(answer) if answer.stx_mask & StatxFlags::DIOALIGN.bits() != 0 => {
+                [answer.stx_dio_offset_align, answer.stx_dio_mem_align]
+                    .iter()
+                    .all(|align| (1..=PAGE_SIZE as u32).contains(align))
+            }
+            _ => true,
+        }
+    }
+
+    pub fn try_lock(&self) -> io::Result<bool> {
+        match self.set_lock(libc::F_WRLCK) {
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
+                Ok(false)
+            }
+            result => result.map(|()| true),
+        }
+    }
+
+    pub fn into_lock(self) -> HeldLock {
+        HeldLock(self)
+    }
+
+    /// A lock of the open file conflicts with stock RocksDB's, even within one process.
+    fn set_lock(&self, kind: libc::c_int) -> io::Result<()> {
+        // SAFETY: `flock` is plain integers, and zeros mean "the whole file".
+        let mut lock: libc::flock = unsafe { std::mem::zeroed() };
+        lock.l_type = kind as libc::c_short;
+        // SAFETY: the descriptor is open, and the call only reads `lock`.
+        match unsafe { libc::fcntl(self.0.as_raw_fd(), libc::F_OFD_SETLK, &raw const lock) } {
+            0 => Ok(()),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+
+    /// Reserves space where the file system has no `fallocate`, by rewriting a byte of each page.
+    fn allocate_by_writing(&self, len: u64) -> io::Result<()> {
+        self.0.set_len(len.max(self.0.metadata()?.len()))?;
+        let mut byte = [0];
+        (0..len).step_by(PAGE_SIZE).try_for_each(|offset| {
+            self.0.read_exact_at(&mut byte, offset)?;
+            self.0.write_all_at(&byte, offset)
+        })
+    }
+}
+
+pub(super) fn stat_of(metadata: &fs::Metadata) -> Stat {
+    let nanos = |time: io::Result<SystemTime>| {
+        let since = time.ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        since.map_or(0, |since| since.as_nanos() as u64)
+    };
+    let changed = metadata.ctime().wrapping_mul(1_000_000_000).wrapping_add(metadata.ctime_nsec());
+    Stat {
+        device: metadata.dev(),
+        inode: metadata.ino(),
+        is_dir: metadata.is_dir(),
+        len: metadata.len(),
+        links: metadata.nlink(),
+        born: nanos(metadata.created()),
+        modified: nanos(metadata.modified()),
+        changed: changed as u64,
+    }
+}
+
+impl DiskFile for HostFile {
+    fn read_at(&self, buffers: &mut [IoSliceMut<'_>], offset: u64) -> io::Result<usize> {
+        Ok(rustix::io::preadv(&self.0, buffers, offset)?)
+    }
+
+    fn write_at(&self, buffers: &[IoSlice<'_>], offset: u64) -> io::Result<usize> {
+        Ok(rustix::io::pwritev(&self.0, buffers, offset)?)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.0.sync_data()
+    }
+
+    fn set_len(&self, len: u64) -> io::Result<()> {
+        self.0.set_len(len)
+    }
+
+    fn allocate(&self, len: u64) -> io::Result<()> {
+        match rustix::fs::fallocate(&self.0, FallocateFlags::empty(), 0, len) {
+            Err(rustix::io::Errno::OPNOTSUPP) => self.allocate_by_writing(len),
+            result => Ok(result?),
+        }
+    }
+
+    fn stat(&self) -> io::Result<Stat> {
+        self.0.metadata().map(|metadata| stat_of(&metadata))
+    }
+
+    fn map(&self, len: usize, assume_persistent: bool) -> io::Result<Box<dyn Mapping>> {
+        Ok(Box::new(HostMapping::new(self.0.as_fd(), len, assume_persistent)?))
+    }
+
+    fn drop_kernel_cache(&self) {
+        // Advice: the kernel is free to refuse it.
+        let _ = rustix::fs::fadvise(&self.0, 0, None, Advice::DontNeed);
+    }
+
+    fn fd(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.0.as_fd())
+    }
+}

@@ -1,0 +1,117 @@
+//! Batches through io_uring. Each thread has a ring of its own, so submitting takes no lock.
+//!
+//! The kernel borrows a request's buffers from submission to completion. `submit` therefore never
+//! returns or unwinds while a request is in flight.
+
+use std::cell::RefCell;
+use std::io;
+use std::os::fd::AsRawFd;
+
+use io_uring::{IoUring, opcode, squeue, types};
+
+use super::{Op, Request};
+
+/// The most requests that one thread keeps in flight.
+const DEPTH: u32 = 128;
+
+thread_local! {
+    static RING: RefCell<Option<IoUring>> = const { RefCell::new(None) };
+}
+
+fn new_ring() -> io::Result<IoUring> {
+    // Deferred task work (Linux 6.1) spares the thread an interrupt for each completion.
+    IoUring::builder()
+        .setup_single_issuer()
+        .setup_defer_taskrun()
+        .build(DEPTH)
+        .or_else(|_| IoUring::new(DEPTH))
+}
+
+/// Checks that the kernel lets this process create a ring and enter it.
+pub(super) fn probe() -> io::Result<()> {
+    let mut ring = new_ring()?;
+    // SAFETY: a no-op refers to no buffer and no descriptor.
+    unsafe { ring.submission().push(&opcode::Nop::new().build()) }.map_err(io::Error::other)?;
+    ring.submit_and_wait(1).map(drop)
+}
+
+/// Runs the batch, or fails with none of it started if this thread cannot have a ring.
+pub(super) fn submit(batch: &mut [&mut Request<'_>]) -> io::Result<()> {
+    let outcome = RING.try_with(|slot| {
+        let mut slot = slot.borrow_mut();
+        let ring = match &mut *slot {
+            Some(ring) => ring,
+            empty => empty.insert(new_ring()?),
+        };
+        run(ring, batch);
+        Ok(())
+    });
+    // Another thread-local's destructor may close a file after ours has run.
+    outcome.unwrap_or_else(|_| {
+        batch.iter_mut().for_each(|request| request.run());
+        Ok(())
+    })
+}
+
+fn run(ring: &mut IoUring, batch: &mut [&mut Request<'_>]) {
+    let (mut next, mut in_flight) = (0, 0);
+    while next < batch.len() || in_flight > 0 {
+        while next < batch.len() && in_flight < DEPTH as usize {
+            if let Some(entry) = entry_for(batch[next]) {
+                // SAFETY: the descriptor, the vector of buffers and the buffers are all borrowed
+                // through `batch`, and this function returns only after reaping the completion.
+                if unsafe { ring.submission().push(&entry.user_data(next as u64)) }.is_err() {
+                    break;
+                }
+                in_flight += 1;
+            } else {
+                batch[next].result = Err(io::ErrorKind::Unsupported.into());
+            }
+            next += 1;
+        }
+        // With more to send, wake early enough to keep the devices' queues full.
+        let wanted = if next < batch.len() { in_flight.div_ceil(4) } else { in_flight };
+        if let Err(error) = ring.submit_and_wait(wanted) {
+            survive(&error);
+        }
+        for done in ring.completion() {
+            in_flight -= 1;
+            batch[done.user_data() as usize].result = usize::try_from(done.result())
+                .map_err(|_| io::Error::from_raw_os_error(-done.result()));
+        }
+    }
+}
+
+/// Returns if entering the ring may be tried again.
+fn survive(error: &io::Error) {
+    match error.raw_os_error() {
+        Some(libc::EINTR | libc::EBUSY) => {}
+        Some(libc::EAGAIN | libc::ENOMEM) => {
+            std::thread::sleep(std::time::Duration::from_millis(1))
+        }
+        _ => {
+            // The kernel may still write to buffers that the caller would free, so only ending the
+            // process is safe. The other errors all mean that the ring's descriptor was broken.
+            tracing::error!(%error, "io_uring failed with requests in flight");
+            std::process::abort();
+        }
+    }
+}
+
+fn entry_for(request: &mut Request<'_>) -> Option<squeue::Entry> {
+    let fd = types::Fd(request.file.fd()?.as_raw_fd());
+    // The standard library guarantees that its I/O slices have the layout of `iovec`.
+    Some(match &mut request.op {
+        Op::Read(buffers) => {
+            opcode::Readv::new(fd, buffers.as_mut_ptr().cast(), buffers.len() as u32)
+                .offset(request.offset)
+                .build()
+        }
+        Op::Write(buffers) => {
+            opcode::Writev::new(fd, buffers.as_ptr().cast(), buffers.len() as u32)
+                .offset(request.offset)
+                .build()
+        }
+        Op::Sync => opcode::Fsync::new(fd).flags(types::FsyncFlags::DATASYNC).build(),
+    })
+}

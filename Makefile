@@ -10,7 +10,7 @@ test: setup loom
 	cargo test --workspace --locked
 
 # A target folder of its own, because the flag would rebuild everything in the usual one.
-loom: setup
+loom:
 	RUSTFLAGS="--cfg loom" cargo test -p tierkv-fs --lib --locked --target-dir target/loom loom
 
 lint: setup

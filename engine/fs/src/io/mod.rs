@@ -6,6 +6,8 @@
 mod host;
 mod host_file;
 mod mapping;
+#[cfg(feature = "testing")]
+pub mod sim;
 mod transfer;
 mod uring;
 

@@ -155,7 +155,8 @@ impl DiskFile for SimFile {
         }
         let granted = world.devices[inode.device].medium == Medium::PersistentMemory;
         if !world.memories.contains_key(&self.id) {
-            world.memories.insert(self.id, Memory::new(contents)?);
+            let memory = Memory::new(contents)?;
+            world.memories.insert(self.id, memory);
         }
         let view = world.memories[&self.id].view(len)?;
         let persistence = match granted || assume_persistent {

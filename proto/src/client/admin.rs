@@ -1,0 +1,86 @@
+use tonic::Streaming;
+
+use super::{Client, KeyRange};
+use crate::{Result, v1};
+
+/// A backup that is being taken. Dropping it before the end abandons the backup.
+#[derive(Debug)]
+#[must_use = "dropping this abandons the backup"]
+pub struct Backup(Streaming<v1::BackupResponse>);
+
+impl Backup {
+    /// The next report of progress, or `None` once the backup is complete.
+    pub async fn progress(&mut self) -> Result<Option<v1::BackupResponse>> {
+        Ok(self.0.message().await?)
+    }
+
+    /// Waits until the backup is complete, and returns the last report.
+    pub async fn finish(mut self) -> Result<v1::BackupResponse> {
+        let mut last = v1::BackupResponse::default();
+        while let Some(report) = self.progress().await? {
+            last = report;
+        }
+        Ok(last)
+    }
+}
+
+impl Client {
+    /// Lists the namespaces by name.
+    pub async fn namespaces(&self) -> Result<Vec<v1::Namespace>> {
+        let request = self.request(v1::ListNamespacesRequest {});
+        Ok(self.stub().list_namespaces(request).await?.into_inner().namespaces)
+    }
+
+    /// Creates a namespace, and returns a client for it.
+    pub async fn create_namespace(&self, name: &str) -> Result<Self> {
+        self.create(v1::CreateNamespaceRequest { name: name.into(), ttl: false }).await
+    }
+
+    /// Creates a namespace whose keys may expire, and returns a client for it.
+    pub async fn create_ttl_namespace(&self, name: &str) -> Result<Self> {
+        self.create(v1::CreateNamespaceRequest { name: name.into(), ttl: true }).await
+    }
+
+    async fn create(&self, request: v1::CreateNamespaceRequest) -> Result<Self> {
+        let client = self.with_namespace(&request.name);
+        self.stub().create_namespace(self.request(request)).await?;
+        Ok(client)
+    }
+
+    /// Removes a namespace with all of its keys.
+    pub async fn drop_namespace(&self, name: &str) -> Result<()> {
+        let request = self.request(v1::DropNamespaceRequest { name: name.into() });
+        self.stub().drop_namespace(request).await?;
+        Ok(())
+    }
+
+    /// The counters of the database and of the server, as a JSON object.
+    pub async fn stats(&self) -> Result<String> {
+        Ok(self.stub().stats(self.request(v1::StatsRequest {})).await?.into_inner().json)
+    }
+
+    /// Writes all memtables to table files.
+    pub async fn flush(&self) -> Result<()> {
+        self.stub().flush(self.request(v1::FlushRequest {})).await?;
+        Ok(())
+    }
+
+    /// Compacts a range, and returns when that is done.
+    pub async fn compact(&self, range: KeyRange) -> Result<()> {
+        let KeyRange { start, end, prefix, .. } = range;
+        let request = v1::CompactRequest { start, end, prefix, namespace: self.namespace.clone() };
+        self.stub().compact(self.request(request)).await?;
+        Ok(())
+    }
+
+    /// Changes the server's settings until it restarts, and returns those now in force.
+    pub async fn configure(&self, changes: v1::ConfigureRequest) -> Result<v1::ConfigureResponse> {
+        Ok(self.stub().configure(self.request(changes)).await?.into_inner())
+    }
+
+    /// Starts a backup to the new directory `name`, beneath the server's backup folder.
+    pub async fn backup(&self, name: &str) -> Result<Backup> {
+        let request = self.request(v1::BackupRequest { name: name.into() });
+        Ok(Backup(self.stub().backup(request).await?.into_inner()))
+    }
+}

@@ -1,0 +1,161 @@
+use std::time::Duration;
+
+use tonic::{
+    Code,
+    metadata::AsciiMetadataValue,
+    transport::{Certificate, ClientTlsConfig, Endpoint, Identity},
+};
+
+use super::Client;
+use crate::{Error, Result, error::root_cause};
+
+/// A stream that is not read holds its window, so the connection's must be far larger, or a few
+/// such streams would stop all the others.
+const STREAM_WINDOW: u32 = 1 << 20;
+const CONNECTION_WINDOW: u32 = 1 << 30;
+const KEEP_ALIVE: Duration = Duration::from_secs(30);
+
+/// The settings of a connection.
+///
+/// ```no_run
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// let client = tierkv_proto::Client::builder("db.example.com:7420")
+///     .tls_ca(std::fs::read("ca.pem")?)
+///     .token(std::fs::read_to_string("token")?.trim())
+///     .connect()
+///     .await?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct ClientBuilder {
+    endpoint: String,
+    token: Option<String>,
+    ca: Option<Certificate>,
+    identity: Option<Identity>,
+    connect_timeout: Duration,
+}
+
+impl ClientBuilder {
+    pub(super) fn new(endpoint: String) -> Self {
+        let connect_timeout = Duration::from_secs(10);
+        Self { endpoint, token: None, ca: None, identity: None, connect_timeout }
+    }
+
+    /// Sends this bearer token with every call.
+    pub fn token(self, token: impl Into<String>) -> Self {
+        Self { token: Some(token.into()), ..self }
+    }
+
+    /// Uses TLS, and trusts these PEM certificates instead of the system's.
+    pub fn tls_ca(self, pem: impl AsRef<[u8]>) -> Self {
+        Self { ca: Some(Certificate::from_pem(pem)), ..self }
+    }
+
+    /// Uses TLS, and presents this PEM certificate chain and key to the server.
+    pub fn tls_identity(self, certificate: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
+        Self { identity: Some(Identity::from_pem(certificate, key)), ..self }
+    }
+
+    /// How long to wait for the connection. The default is ten seconds.
+    pub fn connect_timeout(self, connect_timeout: Duration) -> Self {
+        Self { connect_timeout, ..self }
+    }
+
+    /// Connects. Fails with `InvalidArgument` for a bad setting, and otherwise `Unavailable`.
+    pub async fn connect(self) -> Result<Client> {
+        let authorization = self.token.as_deref().map(bearer).transpose()?;
+        let channel = self.transport()?.connect().await.map_err(|error| {
+            let message = format!("cannot connect to {}: {}", self.endpoint, root_cause(&error));
+            Error::new(Code::Unavailable, message)
+        })?;
+        Ok(Client {
+            channel,
+            authorization,
+            namespace: String::new(),
+            sync: false,
+            ttl_ms: 0,
+            timeout: None,
+            snapshot: 0,
+        })
+    }
+
+    fn transport(&self) -> Result<Endpoint> {
+        let has_tls_settings = self.ca.is_some() || self.identity.is_some();
+        let bad_endpoint = |why| invalid(format!("the endpoint {:?} {why}", self.endpoint));
+        let (tls, address) = match self.endpoint.split_once("://") {
+            None => (has_tls_settings, self.endpoint.as_str()),
+            Some(("https", address)) => (true, address),
+            Some(("http", address)) if !has_tls_settings => (false, address),
+            Some(("http", _)) => return Err(bad_endpoint("rules out TLS, which is configured")),
+            Some(_) => return Err(bad_endpoint("has a scheme other than http or https")),
+        };
+        let scheme = if tls { "https" } else { "http" };
+        let endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))
+            .ok()
+            .filter(|endpoint| endpoint.uri().port().is_some() || self.endpoint.contains("://"))
+            .ok_or_else(|| bad_endpoint("is not HOST:PORT"))?
+            .connect_timeout(self.connect_timeout)
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .http2_keep_alive_interval(KEEP_ALIVE);
+        if !tls {
+            return Ok(endpoint);
+        }
+
+        let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']);
+        let mut config = ClientTlsConfig::new().domain_name(host).timeout(self.connect_timeout);
+        config = match &self.ca {
+            Some(ca) => config.ca_certificate(ca.clone()),
+            None => config.with_native_roots(),
+        };
+        if let Some(identity) = &self.identity {
+            config = config.identity(identity.clone());
+        }
+        endpoint
+            .tls_config(config)
+            .map_err(|error| invalid(format!("bad TLS settings: {}", root_cause(&error))))
+    }
+}
+
+fn bearer(token: &str) -> Result<AsciiMetadataValue> {
+    let mut value = AsciiMetadataValue::try_from(format!("Bearer {token}"))
+        .map_err(|_| invalid("a token must be one line of printable ASCII".into()))?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
+fn invalid(message: String) -> Error {
+    Error::new(Code::InvalidArgument, message)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn uri(endpoint: &str) -> Result<String> {
+        Client::builder(endpoint).transport().map(|endpoint| endpoint.uri().to_string())
+    }
+
+    #[test]
+    fn endpoints_read_with_or_without_a_scheme() {
+        assert_eq!(uri("localhost:7420").unwrap(), "http://localhost:7420/");
+        assert_eq!(uri("http://[::1]:7420").unwrap(), "http://[::1]:7420/");
+    }
+
+    #[test]
+    fn bad_endpoints_are_named() {
+        for endpoint in ["", "localhost", "a b:1", "localhost:99999", "ftp://localhost:1"] {
+            let error = uri(endpoint).unwrap_err();
+            assert_eq!(error.code(), Code::InvalidArgument);
+            assert!(error.message().contains(&format!("{endpoint:?}")), "{error}");
+        }
+    }
+
+    #[test]
+    fn tls_settings_are_never_dropped_silently() {
+        let error = Client::builder("http://localhost:1").tls_ca("").transport().unwrap_err();
+        assert!(error.message().contains("rules out TLS"), "{error}");
+    }
+}

@@ -1,0 +1,245 @@
+//! The client: one connection, and the namespace and options that its calls use.
+
+mod admin;
+mod batch;
+mod builder;
+mod pipeline;
+mod range;
+mod scan;
+mod snapshot;
+mod watch;
+
+use std::{fmt, time::Duration};
+
+use bytes::Bytes;
+use tonic::{Request, metadata::AsciiMetadataValue, transport::Channel};
+
+pub use self::{
+    admin::Backup,
+    batch::{Batch, BatchOutcome},
+    builder::ClientBuilder,
+    pipeline::{Pipeline, PipelineReceiver, PipelineSender},
+    range::KeyRange,
+    scan::{Entries, Scan},
+    snapshot::Snapshot,
+    watch::Watcher,
+};
+use crate::{Result, v1, v1::kv_client::KvClient};
+
+/// A connection to a server.
+///
+/// Clones are cheap and share the connection, which carries many calls at once and is made again
+/// after it breaks. Writes return their sequence number.
+///
+/// ```no_run
+/// # async fn example() -> tierkv_proto::Result<()> {
+/// let client = tierkv_proto::Client::connect("127.0.0.1:7420").await?;
+/// let orders = client.with_namespace("orders").with_sync(true);
+/// orders.put("1001", "paid").await?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone)]
+pub struct Client {
+    channel: Channel,
+    authorization: Option<AsciiMetadataValue>,
+    namespace: String,
+    sync: bool,
+    ttl_ms: u64,
+    timeout: Option<Duration>,
+    snapshot: u64,
+}
+
+/// The outcome of [`Client::compare_and_swap`].
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[must_use = "the key may not have been changed"]
+pub enum Swap {
+    /// The key was changed, by the write with this sequence number.
+    Done(u64),
+    /// Nothing was changed, because the key had this value instead.
+    Conflict(Option<Bytes>),
+}
+
+impl Client {
+    /// Connects to `HOST:PORT` with no TLS and no token.
+    pub async fn connect(endpoint: impl Into<String>) -> Result<Self> {
+        Self::builder(endpoint).connect().await
+    }
+
+    /// Prepares a connection to `HOST:PORT` or `https://HOST:PORT`.
+    pub fn builder(endpoint: impl Into<String>) -> ClientBuilder {
+        ClientBuilder::new(endpoint.into())
+    }
+
+    /// A client on the same connection whose calls go to the namespace `name`.
+    #[must_use]
+    pub fn with_namespace(&self, name: impl Into<String>) -> Self {
+        Self { namespace: name.into(), ..self.clone() }
+    }
+
+    /// A client on the same connection whose writes wait until they would survive a power loss.
+    #[must_use]
+    pub fn with_sync(&self, sync: bool) -> Self {
+        Self { sync, ..self.clone() }
+    }
+
+    /// A client on the same connection whose puts and swaps store keys that expire after `ttl`.
+    /// Their namespace must have been created with TTL.
+    #[must_use]
+    pub fn with_ttl(&self, ttl: Duration) -> Self {
+        Self { ttl_ms: milliseconds(ttl), ..self.clone() }
+    }
+
+    /// A client on the same connection whose calls, whole streams included, end after `timeout`.
+    #[must_use]
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self { timeout: Some(timeout), ..self.clone() }
+    }
+
+    /// The connection, for the generated stubs and for the standard health service.
+    pub fn channel(&self) -> Channel {
+        self.channel.clone()
+    }
+
+    /// Reads one key.
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        let request = self.request(self.get_request(key));
+        Ok(self.stub().get(request).await?.into_inner().value)
+    }
+
+    /// Reads many keys from one consistent view. The values come in the order of the keys.
+    pub async fn multi_get(
+        &self,
+        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
+    ) -> Result<Vec<Option<Bytes>>> {
+        let request = self.request(v1::MultiGetRequest {
+            keys: keys.into_iter().map(copy).collect(),
+            namespace: self.namespace.clone(),
+            snapshot: self.snapshot,
+        });
+        let values = self.stub().multi_get(request).await?.into_inner().values;
+        Ok(values.into_iter().map(|found| found.value).collect())
+    }
+
+    /// Stores one key.
+    pub async fn put(&self, key: impl AsRef<[u8]>, value: impl Into<Bytes>) -> Result<u64> {
+        let request = self.request(self.put_request(key, value));
+        Ok(self.stub().put(request).await?.into_inner().sequence)
+    }
+
+    /// Removes one key, whether or not it exists.
+    pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<u64> {
+        let request = self.request(self.delete_request(key));
+        Ok(self.stub().delete(request).await?.into_inner().sequence)
+    }
+
+    /// Removes a range atomically.
+    pub async fn delete_range(&self, range: KeyRange) -> Result<u64> {
+        let request = self.request(self.delete_range_request(range));
+        Ok(self.stub().delete_range(request).await?.into_inner().sequence)
+    }
+
+    /// Gives `key` the new `value` if it has the `expected` one. `None` stands for an absent key.
+    ///
+    /// ```no_run
+    /// # use tierkv_proto::{Client, Swap};
+    /// # async fn example(client: Client) -> tierkv_proto::Result<()> {
+    /// match client.compare_and_swap("leader", None, Some("node-1".into())).await? {
+    ///     Swap::Done(_) => println!("elected"),
+    ///     Swap::Conflict(leader) => println!("following {leader:?}"),
+    /// }
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn compare_and_swap(
+        &self,
+        key: impl AsRef<[u8]>,
+        expected: Option<Bytes>,
+        value: Option<Bytes>,
+    ) -> Result<Swap> {
+        let request = self.request(self.swap_request(key, expected, value));
+        let reply = self.stub().compare_and_swap(request).await?.into_inner();
+        Ok(if reply.swapped { Swap::Done(reply.sequence) } else { Swap::Conflict(reply.current) })
+    }
+
+    fn get_request(&self, key: impl AsRef<[u8]>) -> v1::GetRequest {
+        v1::GetRequest {
+            key: copy(key),
+            namespace: self.namespace.clone(),
+            snapshot: self.snapshot,
+        }
+    }
+
+    fn put_request(&self, key: impl AsRef<[u8]>, value: impl Into<Bytes>) -> v1::PutRequest {
+        v1::PutRequest {
+            key: copy(key),
+            value: value.into(),
+            sync: self.sync,
+            namespace: self.namespace.clone(),
+            ttl_ms: self.ttl_ms,
+        }
+    }
+
+    fn delete_request(&self, key: impl AsRef<[u8]>) -> v1::DeleteRequest {
+        v1::DeleteRequest { key: copy(key), sync: self.sync, namespace: self.namespace.clone() }
+    }
+
+    fn delete_range_request(&self, range: KeyRange) -> v1::DeleteRangeRequest {
+        let KeyRange { start, end, prefix, all } = range;
+        let namespace = self.namespace.clone();
+        v1::DeleteRangeRequest { start, end, prefix, all, sync: self.sync, namespace }
+    }
+
+    fn swap_request(
+        &self,
+        key: impl AsRef<[u8]>,
+        expected: Option<Bytes>,
+        value: Option<Bytes>,
+    ) -> v1::CompareAndSwapRequest {
+        v1::CompareAndSwapRequest {
+            key: copy(key),
+            expected,
+            value,
+            sync: self.sync,
+            namespace: self.namespace.clone(),
+            ttl_ms: self.ttl_ms,
+        }
+    }
+
+    /// The server bounds the size of its replies, so the stub need not.
+    fn stub(&self) -> KvClient<Channel> {
+        KvClient::new(self.channel()).max_decoding_message_size(usize::MAX)
+    }
+
+    fn request<M>(&self, message: M) -> Request<M> {
+        let mut request = Request::new(message);
+        if let Some(authorization) = &self.authorization {
+            request.metadata_mut().insert("authorization", authorization.clone());
+        }
+        if let Some(timeout) = self.timeout {
+            request.set_timeout(timeout.min(LONGEST_TIMEOUT));
+        }
+        request
+    }
+}
+
+/// The `grpc-timeout` header holds eight digits, and tonic panics on what does not fit.
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(99_999_999);
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client")
+            .field("namespace", &self.namespace)
+            .field("sync", &self.sync)
+            .finish_non_exhaustive()
+    }
+}
+
+fn copy(bytes: impl AsRef<[u8]>) -> Bytes {
+    Bytes::copy_from_slice(bytes.as_ref())
+}
+
+/// At least 1, because 0 means "none" or "the default" on the wire.
+fn milliseconds(duration: Duration) -> u64 {
+    u64::try_from(duration.as_millis()).unwrap_or(u64::MAX).max(1)
+}

@@ -1,0 +1,105 @@
+use tonic::Streaming;
+
+use super::{Client, KeyRange, copy};
+use crate::{Result, v1};
+
+/// What to scan.
+///
+/// ```
+/// use tierkv_proto::Scan;
+///
+/// let newest_ten = Scan::prefix("log/").reverse(true).limit(10);
+/// let next_ten = newest_ten.clone().resume_after("log/0990");
+/// ```
+#[derive(Debug, Clone, PartialEq)]
+#[must_use]
+pub struct Scan(v1::ScanRequest);
+
+impl Scan {
+    /// The keys in `range`.
+    pub fn range(range: KeyRange) -> Self {
+        let KeyRange { start, end, prefix, .. } = range;
+        Self(v1::ScanRequest { start, end, prefix, ..Default::default() })
+    }
+
+    /// Every key.
+    pub fn all() -> Self {
+        Self::range(KeyRange::all())
+    }
+
+    /// The keys that begin with `prefix`.
+    pub fn prefix(prefix: impl AsRef<[u8]>) -> Self {
+        Self::range(KeyRange::prefix(prefix))
+    }
+
+    /// `start` and the keys after it.
+    pub fn from(start: impl AsRef<[u8]>) -> Self {
+        Self::range(KeyRange::all().from(start))
+    }
+
+    /// Stops after this many entries. 0 is no limit.
+    pub fn limit(self, limit: u64) -> Self {
+        Self(v1::ScanRequest { limit, ..self.0 })
+    }
+
+    /// Goes from the highest key down.
+    pub fn reverse(self, reverse: bool) -> Self {
+        Self(v1::ScanRequest { reverse, ..self.0 })
+    }
+
+    /// Leaves the values empty.
+    pub fn keys_only(self, keys_only: bool) -> Self {
+        Self(v1::ScanRequest { keys_only, ..self.0 })
+    }
+
+    /// Goes on from the last key that an earlier scan returned, in either direction.
+    pub fn resume_after(self, key: impl AsRef<[u8]>) -> Self {
+        Self(v1::ScanRequest { resume_after: Some(copy(key)), ..self.0 })
+    }
+}
+
+/// The entries of a scan. The server reads only as fast as they are taken; dropping this stops it.
+#[derive(Debug)]
+pub struct Entries {
+    stream: Streaming<v1::ScanResponse>,
+    received: std::vec::IntoIter<v1::Entry>,
+    more: bool,
+}
+
+impl Entries {
+    /// The next entry, or `None` after the last. Safe to cancel.
+    pub async fn next(&mut self) -> Result<Option<v1::Entry>> {
+        loop {
+            if let Some(entry) = self.received.next() {
+                return Ok(Some(entry));
+            }
+            let Some(message) = self.stream.message().await? else { return Ok(None) };
+            self.received = message.entries.into_iter();
+            self.more = message.more;
+        }
+    }
+
+    /// All the remaining entries.
+    pub async fn collect(mut self) -> Result<Vec<v1::Entry>> {
+        let mut entries = Vec::new();
+        while let Some(entry) = self.next().await? {
+            entries.push(entry);
+        }
+        Ok(entries)
+    }
+
+    /// After the last entry: whether the limit ended the scan before the range did.
+    pub fn has_more(&self) -> bool {
+        self.more
+    }
+}
+
+impl Client {
+    /// Reads a range from one consistent view.
+    pub async fn scan(&self, scan: Scan) -> Result<Entries> {
+        let namespace = self.namespace.clone();
+        let request = v1::ScanRequest { namespace, snapshot: self.snapshot, ..scan.0 };
+        let stream = self.stub().scan(self.request(request)).await?.into_inner();
+        Ok(Entries { stream, received: Vec::new().into_iter(), more: false })
+    }
+}

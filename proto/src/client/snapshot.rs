@@ -1,0 +1,93 @@
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::{Client, Entries, Scan, milliseconds};
+use crate::{Result, v1};
+
+/// A leased view of all namespaces at one moment.
+///
+/// The server forgets it when the lease runs out, and reads then fail with `NotFound`.
+/// [`release`](Self::release) frees it sooner; dropping it leaves that to the lease.
+///
+/// ```no_run
+/// # async fn example(client: tierkv_proto::Client) -> tierkv_proto::Result<()> {
+/// client.put("colour", "red").await?;
+/// let snapshot = client.snapshot(std::time::Duration::from_secs(30)).await?;
+/// client.put("colour", "blue").await?;
+/// assert_eq!(snapshot.get("colour").await?.unwrap(), "red");
+/// snapshot.release().await?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Debug, Clone)]
+pub struct Snapshot {
+    reader: Client,
+    sequence: u64,
+    lease: Duration,
+}
+
+impl Client {
+    /// Takes a snapshot that lasts for `lease`, or for the longest that the server grants.
+    pub async fn snapshot(&self, lease: Duration) -> Result<Snapshot> {
+        let request = self.request(v1::CreateSnapshotRequest { lease_ms: milliseconds(lease) });
+        let reply = self.stub().create_snapshot(request).await?.into_inner();
+        Ok(Snapshot {
+            reader: Client { snapshot: reply.snapshot, ..self.clone() },
+            sequence: reply.sequence,
+            lease: Duration::from_millis(reply.lease_ms),
+        })
+    }
+}
+
+impl Snapshot {
+    /// The last write that it shows. Watch after this to follow on from it without a gap.
+    pub fn sequence(&self) -> u64 {
+        self.sequence
+    }
+
+    /// The lease that the server last granted.
+    pub fn lease(&self) -> Duration {
+        self.lease
+    }
+
+    /// The same snapshot, reading the namespace `name`.
+    #[must_use]
+    pub fn with_namespace(&self, name: impl Into<String>) -> Self {
+        Self { reader: self.reader.with_namespace(name), ..*self }
+    }
+
+    /// Reads one key.
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        self.reader.get(key).await
+    }
+
+    /// Reads many keys. The values come in the order of the keys.
+    pub async fn multi_get(
+        &self,
+        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
+    ) -> Result<Vec<Option<Bytes>>> {
+        self.reader.multi_get(keys).await
+    }
+
+    /// Reads a range. A scan that has begun finishes even if the lease runs out.
+    pub async fn scan(&self, scan: Scan) -> Result<Entries> {
+        self.reader.scan(scan).await
+    }
+
+    /// Makes the snapshot last for `lease` from now.
+    pub async fn renew(&mut self, lease: Duration) -> Result<()> {
+        let (snapshot, lease_ms) = (self.reader.snapshot, milliseconds(lease));
+        let request = self.reader.request(v1::RenewSnapshotRequest { snapshot, lease_ms });
+        let reply = self.reader.stub().renew_snapshot(request).await?.into_inner();
+        self.lease = Duration::from_millis(reply.lease_ms);
+        Ok(())
+    }
+
+    /// Frees the snapshot, for its clones too.
+    pub async fn release(self) -> Result<()> {
+        let request = v1::ReleaseSnapshotRequest { snapshot: self.reader.snapshot };
+        self.reader.stub().release_snapshot(self.reader.request(request)).await?;
+        Ok(())
+    }
+}

@@ -1,0 +1,145 @@
+//! The parts of an open database, and their life cycle.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crate::interim::{Attachment, Fs};
+use parking_lot::{Mutex, RwLock};
+
+use crate::catalog::{self, Catalog, Family, FamilyName};
+use crate::error::{Error, ErrorKind, Result};
+use crate::expiry::Clock;
+use crate::limits::Limits;
+use crate::memory::{self, Governor, Memory, Plan};
+use crate::mutation::DEFAULT_FAMILY;
+use crate::open::Configuration;
+use crate::read::Helpers;
+use crate::records::RecordCache;
+use crate::rocks::{Events, Rocks};
+use crate::watch::Feed;
+use crate::write::{Combiner, Writer};
+
+/// Lock order: `admission`, the writer's turn, `catalog`, `configuration`.
+///
+/// Fields are dropped in order: the governor, all that refers to RocksDB, and then the directory.
+pub(crate) struct Engine {
+    pub _governor: Governor,
+    pub catalog: Arc<RwLock<Catalog>>,
+    pub rocks: Arc<Rocks>,
+    pub attachment: Option<Attachment>,
+    /// Tells this open database from all others in the process.
+    pub instance: u64,
+    pub dir: PathBuf,
+    pub limits: Limits,
+    pub sync_every_write: bool,
+    pub fs: Fs,
+    pub combiner: Combiner<Writer>,
+    /// Held by a writer that has to make room in memory first.
+    pub admission: Mutex<()>,
+    pub backing_up: Mutex<()>,
+    pub records: Arc<RecordCache>,
+    pub feed: Arc<Feed>,
+    pub clock: Arc<Clock>,
+    pub memory: Arc<Memory>,
+    pub events: Arc<Events>,
+    pub helpers: Helpers,
+    pub configuration: Mutex<Configuration>,
+}
+
+impl Engine {
+    pub fn families(&self) -> Vec<Arc<Family>> {
+        self.catalog.read().all()
+    }
+
+    pub fn create_family(&self, name: FamilyName) -> Result<Arc<Family>> {
+        let writer = self.combiner.turn();
+        writer.check_open()?;
+        self.catalog.read().check_room_for(&name.namespace)?;
+        let options = self.configuration.lock().family_options(&name)?;
+        let column = self.rocks.create_column(&name.column(), &options)?;
+        let family = Family::new(name, column);
+        self.catalog.write().insert(family.clone());
+        Ok(family)
+    }
+
+    pub fn drop_family(&self, name: &str) -> Result<()> {
+        let writer = self.combiner.turn();
+        writer.check_open()?;
+        let family = self.catalog.read().by_name(name)?.clone();
+        if family.id == DEFAULT_FAMILY {
+            return Err(Error::invalid("the default namespace cannot be dropped"));
+        }
+        // A handle that outlives the namespace would pin its memtable, outside any flush's reach.
+        // On a full disk this fails, and dropping is how room is made.
+        let _ = family.column.flush(true);
+        family.column.drop_family()?;
+        self.catalog.write().remove(&family);
+        self.feed.end_family(family.id, &catalog::not_found(name));
+        Ok(())
+    }
+
+    pub fn flush(&self) -> Result<()> {
+        let families = self.families();
+        // All are started before any is waited for, so that they run side by side.
+        for wait in [false, true] {
+            for family in &families {
+                match family.column.flush(wait) {
+                    Err(error) if error.kind() == ErrorKind::NotFound => {}
+                    Err(_) if family.check_alive().is_err() => {}
+                    outcome => outcome?,
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn health(&self) -> Result<()> {
+        let stuck = || self.fs.stats().stuck_error.map(|text| Error::new(ErrorKind::Io, text));
+        self.events.failure().or_else(stuck).map_or(Ok(()), Err)
+    }
+
+    pub fn set_memory(&self, bytes: u64) -> Result<()> {
+        memory::check_budget(bytes)?;
+        let plan = Plan::new(bytes);
+        let _one_at_a_time = self.admission.lock();
+        let (sizes_memtables, watch_history) = {
+            let mut configuration = self.configuration.lock();
+            configuration.budget = bytes;
+            (configuration.sizes_memtables(), configuration.watch_history())
+        };
+        self.feed.set_capacity(watch_history);
+        self.memory.set_budget(&plan);
+        if sizes_memtables {
+            let _no_drops = self.combiner.turn();
+            for family in self.families() {
+                family.column.set_option(c"write_buffer_size", plan.write_buffer)?;
+            }
+        }
+        if self.memory.memtables_exceed_share(0) { self.flush() } else { Ok(()) }
+    }
+
+    /// Stops writes and watchers, and leaves no log to replay. Only the first call does anything.
+    pub fn shut_down(&self) -> Result<()> {
+        if std::mem::replace(&mut self.combiner.turn().closed, true) {
+            return Ok(());
+        }
+        self.feed.close();
+        self.rocks.stop_manual_compactions();
+        self.events.failure().map_or_else(|| self.flush(), Err)
+    }
+
+    /// Closes RocksDB and then the directory.
+    pub fn release(mut self) -> Result<()> {
+        let attachment = self.attachment.take();
+        drop(self);
+        Ok(attachment.map_or(Ok(()), Attachment::close)?)
+    }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        if let Err(error) = self.shut_down() {
+            tracing::warn!(%error, "closed without a flush; the next open replays the log");
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! How a budget is divided. Pure arithmetic, in bytes.
+
+const KIB: u64 = 1 << 10;
+const MIB: u64 = 1 << 20;
+
+/// The parts of a budget that follow from its size alone. Each is a ceiling, taken only as needed.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Plan {
+    pub budget: u64,
+    pub write_buffer: u64,
+    /// The memtables of all namespaces together.
+    pub memtables: u64,
+    /// Indexes and filters.
+    pub metadata: u64,
+    pub ring: u64,
+    pub watch_history: u64,
+}
+
+impl Plan {
+    /// One being filled, one being flushed, and one to absorb a slow flush.
+    pub const WRITE_BUFFERS: u64 = 3;
+
+    /// Below this, the program's code and threads would leave nothing to divide.
+    pub const MIN_BUDGET: u64 = 32 * MIB;
+    pub const MAX_BUDGET: u64 = 4 << 40;
+
+    pub fn new(budget: u64) -> Self {
+        let write_buffer = (budget / 12).clamp(MIB, 128 * MIB);
+        Self {
+            budget,
+            write_buffer,
+            memtables: write_buffer * Self::WRITE_BUFFERS,
+            metadata: budget / 4,
+            ring: (budget / 32).clamp(MIB, 64 * MIB) / MIB * MIB,
+            watch_history: (budget / 64).clamp(256 * KIB, 64 * MIB),
+        }
+    }
+
+    /// What code, stacks, I/O buffers and the allocator take when they cannot be measured.
+    pub fn usual_overhead(&self) -> u64 {
+        (12 * MIB).min(self.budget / 4) + (self.budget / 32).min(64 * MIB)
+    }
+
+    /// The least that the page cache is left with.
+    pub fn page_floor(&self) -> u64 {
+        (self.budget / 64).max(2 * MIB)
+    }
+
+    /// What the two caches may share when all else takes `other`. The margin covers what can be
+    /// allocated between two looks at the process.
+    pub fn pool(&self, other: u64) -> u64 {
+        (self.budget - self.budget / 25).saturating_sub(other).max(self.page_floor())
+    }
+}
+
+/// What the record cache's share is decided from.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Demand {
+    /// The fraction of recent reads that it could serve: point reads outside snapshots.
+    pub point_reads: f64,
+    pub table_bytes: u64,
+    /// What caching every record would take.
+    pub record_bytes: u64,
+}
+
+/// The most of `pool` that the record cache should hold.
+///
+/// For point reads a record beats its pages: it is found faster and brings no neighbours along.
+/// Scans and snapshots can use only pages. And where the tables fit in memory but the records do
+/// not, because they are small or compress well, pages avoid the disk altogether.
+pub(super) fn record_share(pool: u64, demand: Demand) -> u64 {
+    const LEAST: f64 = 0.03;
+    const MOST: f64 = 0.88;
+    let share = (pool as f64 * (MOST * demand.point_reads).max(LEAST)) as u64;
+    match pool.checked_sub(demand.table_bytes) {
+        Some(spare) if demand.record_bytes > share => {
+            spare.max((pool as f64 * LEAST) as u64).min(share)
+        }
+        _ => share,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn share(point_reads: f64, table_bytes: u64, record_bytes: u64) -> u64 {
+        record_share(1000, Demand { point_reads, table_bytes, record_bytes })
+    }
+
+    #[test]
+    fn the_share_follows_the_workload() {
+        assert_eq!(share(1.0, 4000, 5000), 880);
+        assert_eq!(share(0.5, 4000, 5000), 440);
+        assert_eq!(share(0.0, 4000, 5000), 30);
+    }
+
+    #[test]
+    fn tables_that_fit_keep_their_room_unless_the_records_fit_too() {
+        assert_eq!(share(1.0, 700, 3000), 300);
+        assert_eq!(share(1.0, 600, 750), 880);
+    }
+
+    #[test]
+    fn the_fixed_parts_leave_room_for_the_page_cache_at_every_size() {
+        for budget in (25..=42).map(|bits| 1u64 << bits) {
+            let plan = Plan::new(budget);
+            let fixed = plan.memtables + plan.metadata + plan.ring + plan.watch_history;
+            assert!(fixed + plan.usual_overhead() + plan.page_floor() < budget, "{plan:?}");
+        }
+    }
+}

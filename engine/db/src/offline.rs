@@ -1,0 +1,160 @@
+//! Operations on a database that is not open. Each takes the [`Options`] that it is opened with,
+//! and fails with [`ErrorKind::Locked`] while it is in use.
+
+use std::ops::ControlFlow;
+use std::path::Path;
+
+use serde::Serialize;
+
+use crate::backup::{self, Progress};
+use crate::error::{Error, ErrorKind, Result};
+use crate::open::{self, Configuration};
+use crate::options::Options;
+use crate::rocks::{LiveFile, Mode, Rocks};
+use crate::{Db, Env, files};
+
+/// What [`check`] found.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct CheckReport {
+    /// Each thing that is wrong, naming its file or device. Empty if the database is sound.
+    pub problems: Vec<String>,
+    /// Whether the database was not closed cleanly. Its tables and logs are then not read: run
+    /// [`recover`] and check again.
+    pub needs_recovery: bool,
+    /// The bytes of tables and blob files whose checksums were verified.
+    pub verified_bytes: u64,
+}
+
+/// Copies a backup into `dir`, which must be empty or not exist, spreading it over the devices that
+/// `options` names. Every checksum is verified first, and the backup is left as it is.
+///
+/// ```
+/// use std::ops::ControlFlow;
+/// use tierkv::{Db, Options, offline};
+///
+/// # let scratch = tempfile::tempdir()?;
+/// # let [dir, backup, restored, ssd] = ["a", "b", "c", "d"].map(|name| scratch.path().join(name));
+/// # std::fs::create_dir(&ssd)?;
+/// let db = Db::open(&dir, Options::new())?;
+/// db.put("key", "value")?;
+/// db.backup(&backup)?;
+///
+/// let options = Options::new().device(&ssd);
+/// offline::restore(&backup, &restored, &options, |_| ControlFlow::Continue(()))?;
+/// assert_eq!(Db::open(&restored, options)?.get("key")?.unwrap(), "value");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub fn restore(
+    backup: impl AsRef<Path>,
+    dir: impl AsRef<Path>,
+    options: &Options,
+    mut progress: impl FnMut(Progress) -> ControlFlow<()>,
+) -> Result<Progress> {
+    let (backup, dir) = (backup.as_ref(), dir.as_ref());
+    let (env, configuration) = prepare(backup, options)?;
+    let fs = env.fs();
+    backup::require_empty(fs, dir)?;
+    if fs.needs_recovery(backup)? {
+        let message = format!("{backup:?} is not a backup, but a database that is open or crashed");
+        return Err(Error::invalid(message));
+    }
+    verify(&env, backup, &configuration)
+        .map_err(|error| error.context("the backup is unusable"))?;
+
+    let mut live = Vec::new();
+    for name in files::list(fs, backup)?.into_iter().filter(|name| belongs_to_rocksdb(name)) {
+        live.push(LiveFile { size: fs.open(backup.join(&name))?.len()?, name, contents: None });
+    }
+    fs.create_dir_all(dir)?;
+    let attachment = fs.attach(dir)?;
+    let copied = backup::copy_all(fs, backup, dir, &live, &mut progress)?;
+    attachment.close()?;
+    Ok(copied)
+}
+
+/// Verifies the devices' labels, every striped file's descriptor and parts, the logs, and the
+/// checksum of every block. It changes no data.
+pub fn check(dir: impl AsRef<Path>, options: &Options) -> Result<CheckReport> {
+    let dir = dir.as_ref();
+    let (env, configuration) = prepare(dir, options)?;
+    let mut report = CheckReport {
+        problems: env.fs().check(dir)?.iter().map(ToString::to_string).collect(),
+        needs_recovery: env.fs().needs_recovery(dir)?,
+        verified_bytes: 0,
+    };
+    if report.problems.is_empty() && !report.needs_recovery {
+        match verify(&env, dir, &configuration) {
+            Ok(bytes) => report.verified_bytes = bytes,
+            Err(error) => report.problems.push(error.to_string()),
+        }
+    }
+    Ok(report)
+}
+
+/// After a crash, drains the log ring and the tier and turns the logs into tables, so that stock
+/// RocksDB's tools see every acknowledged write.
+pub fn recover(dir: impl AsRef<Path>, options: &Options) -> Result<()> {
+    match Db::open(&dir, options.clone().create_if_missing(false)) {
+        // It runs on `Env` with a merge operator or comparator of its own, so only the ring is ours.
+        Err(error) if error.kind() == ErrorKind::Incompatible => {
+            let (env, _) = prepare(dir.as_ref(), options)?;
+            let crashed = env.fs().needs_recovery(dir.as_ref())?;
+            if crashed { Err(error) } else { Ok(()) }
+        }
+        db => db?.close(),
+    }
+}
+
+/// Adds `device` to the database. New tables use it, and compaction moves old data onto it.
+pub fn add_device(
+    dir: impl AsRef<Path>,
+    device: impl AsRef<Path>,
+    options: &Options,
+) -> Result<()> {
+    let (env, _) = prepare(dir.as_ref(), options)?;
+    Ok(env.fs().add_device(dir.as_ref(), device.as_ref())?)
+}
+
+/// Moves all data off `device` and removes it from the database. If this is cut short, nothing is
+/// lost and it can be run again.
+pub fn retire_device(
+    dir: impl AsRef<Path>,
+    device: impl AsRef<Path>,
+    options: &Options,
+    mut progress: impl FnMut(Progress),
+) -> Result<()> {
+    let (env, _) = prepare(dir.as_ref(), options)?;
+    let report = |copied_bytes, total_bytes| progress(Progress { copied_bytes, total_bytes });
+    Ok(env.fs().retire_device(dir.as_ref(), device.as_ref(), report)?)
+}
+
+/// Sets up for work on the database that must be in `dir`.
+fn prepare(dir: &Path, options: &Options) -> Result<(Env, Configuration)> {
+    let plan = options.plan()?;
+    let configuration = Configuration::new(options, &plan)?;
+    let env = Env::new(options.fs_options(&plan)?)?;
+    open::require_database(env.fs(), dir)?;
+    Ok((env, configuration))
+}
+
+/// Reads everything through a read-only RocksDB, and returns the size of the tables.
+fn verify(env: &Env, dir: &Path, configuration: &Configuration) -> Result<u64> {
+    let findings = open::inspect(env, dir, configuration)?;
+    findings.logs.refuse_damage()?;
+    let options = configuration.database_options()?;
+    let (rocks, columns) = Rocks::open(dir, env, options, &findings.families, Mode::ReadOnly)?;
+    rocks.verify_checksums()?;
+    // That leaves out blob files, whose checksums are verified as their values are read.
+    for column in columns.iter().filter(|column| column.number(c"rocksdb.num-blob-files") > 0) {
+        let mut cursor = column.cursor(&[], None, None, false, true);
+        while cursor.advance()?.is_some() {}
+    }
+    Ok(columns.iter().map(|column| column.table_bytes()).sum())
+}
+
+fn belongs_to_rocksdb(name: &str) -> bool {
+    name == "CURRENT"
+        || ["MANIFEST-", "OPTIONS-"].iter().any(|prefix| name.starts_with(prefix))
+        || [".sst", ".blob", ".log"].iter().any(|suffix| name.ends_with(suffix))
+}

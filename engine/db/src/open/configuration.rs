@@ -1,0 +1,157 @@
+//! RocksDB's options: tierkv's tuning, then the user's option string.
+
+use std::sync::Arc;
+
+use rocksdb::{BlockBasedOptions, Cache, WriteBufferManager};
+
+use crate::catalog::{DEFAULT_NAME, FamilyName};
+use crate::error::{Error, Result};
+use crate::expiry::{Clock, Reclaimer};
+use crate::memory::Plan;
+use crate::options::Options;
+use crate::{rocks, tuning};
+
+/// Goes into the OPTIONS file, where it says that tierkv was the last to open the database.
+pub(super) const HOST_ID: &str = "tierkv";
+
+/// Options that may not be set, with the reason.
+const REFUSED: &[(&[&str], &str)] = &[
+    (
+        &[
+            "block_cache",
+            "no_block_cache",
+            "row_cache",
+            "blob_cache",
+            "cache_index_and_filter_blocks",
+        ],
+        "the caches are sized from the memory budget",
+    ),
+    (
+        &[
+            "use_direct_reads",
+            "use_direct_io_for_flush_and_compaction",
+            "allow_mmap_reads",
+            "allow_mmap_writes",
+        ],
+        "the file layer decides how files are read and written",
+    ),
+    (
+        &[
+            "manual_wal_flush",
+            "wal_recovery_mode",
+            "paranoid_checks",
+            "best_efforts_recovery",
+            "recycle_log_file_num",
+        ],
+        "acknowledged writes could be lost without a word",
+    ),
+    (
+        &["wal_dir", "db_paths", "cf_paths", "env"],
+        "files go to the database's directory and its devices",
+    ),
+    (&["comparator"], "keys are ordered bytewise"),
+    (
+        &["unordered_write", "two_write_queues", "inplace_update_support"],
+        "snapshots and watchers rely on the order of writes",
+    ),
+    (
+        &["compaction_filter", "compaction_filter_factory", "kCompactionStyleFIFO"],
+        "data would vanish behind the record cache; use a namespace with TTL",
+    ),
+    (&["table_factory", "plain_table_factory"], "tables are block-based"),
+];
+
+pub(crate) struct Configuration {
+    pub budget: u64,
+    pub metadata: Cache,
+    pub memtables: WriteBufferManager,
+    pub clock: Arc<Clock>,
+    user_options: String,
+    watch_history: Option<u64>,
+    devices: usize,
+}
+
+impl Configuration {
+    pub fn new(options: &Options, plan: &Plan) -> Result<Self> {
+        options.limits.validate()?;
+        if options.watch_history.is_some_and(|bytes| bytes < 4096) {
+            return Err(Error::invalid("watch_history must be at least 4 KiB"));
+        }
+        let user_options = options.rocksdb_options.trim().to_owned();
+        for (names, reason) in REFUSED {
+            if let Some(name) = words(&user_options).find(|word| names.contains(word)) {
+                return Err(Error::invalid(format!(
+                    "rocksdb_options may not set {name}: {reason}"
+                )));
+            }
+        }
+        let configuration = Self {
+            budget: plan.budget,
+            metadata: Cache::new_hyper_clock_cache(plan.metadata as usize, 0),
+            memtables: WriteBufferManager::new_write_buffer_manager(plan.memtables as usize, false),
+            clock: Clock::new(options.clock.clone()),
+            user_options,
+            watch_history: options.watch_history,
+            devices: options.devices.len(),
+        };
+        configuration.database_options()?;
+        Ok(configuration)
+    }
+
+    pub fn database_options(&self) -> Result<rocksdb::Options> {
+        let mut options = self.tuned();
+        options.set_write_buffer_manager(&self.memtables);
+        options.set_max_open_files(max_open_files(self.devices));
+        // Only one thread writes at a time, and inserts are cheaper when RocksDB knows that.
+        options.set_allow_concurrent_memtable_write(false);
+        self.with_user_options(options)
+    }
+
+    pub fn family_options(&self, name: &FamilyName) -> Result<rocksdb::Options> {
+        let mut options = self.tuned();
+        if name.ttl {
+            options.set_compaction_filter_factory(Reclaimer(self.clock.clone()));
+        }
+        if name.namespace != DEFAULT_NAME {
+            // A memtable's filter is allocated whole, however little the namespace is used.
+            options.set_memtable_prefix_bloom_ratio(0.0);
+        }
+        self.with_user_options(options)
+    }
+
+    /// Whether the size of a memtable follows the budget.
+    pub fn sizes_memtables(&self) -> bool {
+        !words(&self.user_options).any(|word| word == "write_buffer_size")
+    }
+
+    pub fn watch_history(&self) -> u64 {
+        self.watch_history.unwrap_or(Plan::new(self.budget).watch_history)
+    }
+
+    fn tuned(&self) -> rocksdb::Options {
+        let (mut options, mut table) = (rocksdb::Options::default(), BlockBasedOptions::default());
+        tuning::tune(&mut options, &mut table, self.budget);
+        rocks::cache_only_metadata(&mut options, table, &self.metadata);
+        options
+    }
+
+    fn with_user_options(&self, mut options: rocksdb::Options) -> Result<rocksdb::Options> {
+        // The indexes and filters of a deleted table would otherwise stay until the cache is full.
+        let text = format!("db_host_id={HOST_ID};uncache_aggressiveness=8;{}", self.user_options);
+        let parsed = options.get_options_from_string(text);
+        parsed.map_err(|error| Error::invalid(format!("rocksdb_options: {error}")))
+    }
+}
+
+fn words(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|it: char| !it.is_ascii_alphanumeric() && it != '_')
+}
+
+/// Keeps every table open, which is fastest, unless descriptors could run out.
+fn max_open_files(devices: usize) -> i32 {
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
+    match limit.map(|limit| limit / 2 / devices.max(1) as u64) {
+        Some(tables @ ..8192) => tables.max(20) as i32,
+        _ => -1,
+    }
+}

@@ -1,0 +1,187 @@
+//! Tells a torn end of a write-ahead log from damage in its middle.
+//!
+//! RocksDB cannot: depending on its mode it drops everything after either or refuses both, and it
+//! skips a zeroed header or a bad length in the last block without a word. Damage is whatever has a
+//! valid record after it.
+
+use std::path::{Path, PathBuf};
+
+use crate::interim::Fs;
+use crc_fast::CrcAlgorithm::Crc32Iscsi;
+
+use crate::error::Result;
+use crate::files;
+
+/// A log is a series of blocks, and no fragment of a record crosses from one to the next.
+const BLOCK: usize = 32 << 10;
+
+/// Checksum, length and type. In a recycled log, the log's number follows.
+const HEADER: usize = 7;
+const RECYCLED_HEADER: usize = 11;
+
+/// What a log holds.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(crate) struct Survey {
+    /// Where the last whole record ends, of those before any fault.
+    pub intact_bytes: u64,
+    /// Something other than a valid fragment comes before the end of the file.
+    pub has_fault: bool,
+    /// A valid fragment comes after that.
+    pub resumes: bool,
+}
+
+pub(crate) struct Log {
+    pub number: u64,
+    pub path: PathBuf,
+    pub survey: Survey,
+}
+
+/// Surveys each log in `dir`, oldest first.
+pub(super) fn survey_all(fs: &Fs, dir: &Path) -> Result<Vec<Log>> {
+    let mut logs = Vec::new();
+    for name in files::list(fs, dir)? {
+        let Some(number) = name.strip_suffix(".log").and_then(|stem| stem.parse().ok()) else {
+            continue;
+        };
+        let path = dir.join(name);
+        let file = fs.open(&path)?;
+        let (mut survey, mut block, mut offset) = (Survey::default(), vec![0; BLOCK], 0);
+        while !survey.resumes
+            && let length @ 1.. = file.read_at(&mut block, offset)?
+        {
+            survey.add_block(&block[..length], offset, number);
+            offset += length as u64;
+        }
+        logs.push(Log { number, path, survey });
+    }
+    logs.sort_by_key(|log| log.number);
+    Ok(logs)
+}
+
+impl Survey {
+    fn add_block(&mut self, block: &[u8], offset: u64, log: u64) {
+        let mut at = 0;
+        while at < block.len() && !self.resumes {
+            match fragment(&block[at..], log) {
+                Some(_) if self.has_fault => self.resumes = true,
+                Some((size, ends_record)) => {
+                    at += size;
+                    if ends_record {
+                        self.intact_bytes = offset + at as u64;
+                    }
+                }
+                // The writer pads a block whose rest is too short for a header.
+                None if BLOCK - at < RECYCLED_HEADER && block[at..].iter().all(|&it| it == 0) => {
+                    return;
+                }
+                None => {
+                    // A fragment that the end of the file cuts short holds users' bytes, which may
+                    // look like anything. Only its own checksum can show that its length is wrong.
+                    if !self.has_fault && is_cut_short(&block[at..], BLOCK - at) {
+                        self.has_fault = true;
+                        self.resumes = hides_next_fragment(&block[at..], log);
+                        return;
+                    }
+                    self.has_fault = true;
+                    at += 1;
+                }
+            }
+        }
+    }
+}
+
+fn stated_size(bytes: &[u8]) -> Option<(usize, usize)> {
+    let &[_, _, _, _, low, high, kind] = bytes.first_chunk()?;
+    let header = match kind {
+        1..=4 | 9 | 10 | 130 => HEADER,
+        5..=8 | 11 | 131 => RECYCLED_HEADER,
+        _ => return None,
+    };
+    Some((header, header + usize::from(u16::from_le_bytes([low, high]))))
+}
+
+/// The size of the valid fragment that `bytes` begins with, and whether it ends a record.
+fn fragment(bytes: &[u8], log: u64) -> Option<(usize, bool)> {
+    let (header, size) = stated_size(bytes)?;
+    let whole = bytes.get(..size)?;
+    // A recycled file ends where the records of its former life begin.
+    let ours = header == HEADER || whole[HEADER..header] == (log as u32).to_le_bytes();
+    (ours && checksum_matches(whole)).then_some((size, !matches!(whole[6], 2 | 3 | 6 | 7)))
+}
+
+fn checksum_matches(fragment: &[u8]) -> bool {
+    let crc = crc_fast::checksum(Crc32Iscsi, &fragment[HEADER - 1..]) as u32;
+    fragment[..4] == crc.rotate_right(15).wrapping_add(0xa282_ead8).to_le_bytes()
+}
+
+fn is_cut_short(bytes: &[u8], room_in_block: usize) -> bool {
+    stated_size(bytes).is_some_and(|(_, size)| bytes.len() < size && size <= room_in_block)
+}
+
+fn hides_next_fragment(bytes: &[u8], log: u64) -> bool {
+    (HEADER..bytes.len())
+        .any(|at| fragment(&bytes[at..], log).is_some() && checksum_matches(&bytes[..at]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A log as RocksDB writes it, and where each record ends.
+    fn written(values: &[Vec<u8>]) -> (Vec<u8>, Vec<usize>) {
+        let dir = tempfile::tempdir().unwrap();
+        let db = rocksdb::DB::open_default(dir.path()).unwrap();
+        let mut paths = std::fs::read_dir(dir.path()).unwrap().map(|entry| entry.unwrap().path());
+        let path = paths.find(|path| path.extension().is_some_and(|it| it == "log")).unwrap();
+        let put = |value| {
+            db.put("key", value).unwrap();
+            path.metadata().unwrap().len() as usize
+        };
+        let ends = values.iter().map(put).collect();
+        (std::fs::read(path).unwrap(), ends)
+    }
+
+    fn survey(log: &[u8]) -> Survey {
+        let mut survey = Survey::default();
+        for (index, block) in log.chunks(BLOCK).enumerate() {
+            survey.add_block(block, (index * BLOCK) as u64, 4);
+        }
+        survey
+    }
+
+    fn intact_before(ends: &[usize], at: usize) -> u64 {
+        ends.iter().rfind(|&&end| end <= at).map_or(0, |&end| end as u64)
+    }
+
+    #[test]
+    fn a_log_cut_anywhere_is_not_damaged_even_if_a_value_holds_a_log() {
+        let (inner, _) = written(&vec![vec![1; 20]; 8]);
+        let (log, ends) = written(&[vec![7; BLOCK - 200], inner.clone(), inner]);
+        for cut in BLOCK - 300..=log.len() {
+            let survey = survey(&log[..cut]);
+            assert!(!survey.resumes, "cut at {cut}");
+            assert_eq!(survey.intact_bytes, intact_before(&ends, cut));
+        }
+    }
+
+    #[test]
+    fn any_flipped_bit_before_the_last_record_is_damage() {
+        let (log, ends) = written(&vec![vec![7; 30]; 6]);
+        for bit in 0..ends[4] * 8 {
+            let mut damaged = log.clone();
+            damaged[bit / 8] ^= 1 << (bit % 8);
+            let intact_bytes = intact_before(&ends, bit / 8);
+            assert_eq!(survey(&damaged), Survey { intact_bytes, has_fault: true, resumes: true });
+        }
+    }
+
+    #[test]
+    fn zeros_are_damage_in_the_middle_and_a_torn_write_at_the_end() {
+        let (mut log, ends) = written(&vec![vec![7; 300]; 6]);
+        log[ends[1]..ends[3]].fill(0);
+        assert!(survey(&log).resumes);
+        log[ends[1]..].fill(0);
+        let torn = Survey { intact_bytes: ends[1] as u64, has_fault: true, resumes: false };
+        assert_eq!(survey(&log), torn);
+    }
+}

@@ -1,0 +1,136 @@
+//! Opening a database: check, attach, recover, assemble.
+
+mod configuration;
+mod logs;
+mod preflight;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::interim::Fs;
+use parking_lot::RwLock;
+use rocksdb::DBRecoveryMode;
+
+pub(crate) use self::configuration::Configuration;
+use self::logs::Log;
+pub(crate) use self::preflight::{LogState, exists, inspect};
+use crate::catalog::{Catalog, Family};
+use crate::engine::Engine;
+use crate::error::{Error, ErrorKind, Result};
+use crate::memory::{Consumers, Governor, Memory};
+use crate::options::Options;
+use crate::records::RecordCache;
+use crate::rocks::{Events, Mode, Rocks};
+use crate::watch::Feed;
+use crate::write::{Combiner, Writer};
+use crate::{Env, files};
+
+/// Only ever counted up, so no ordering is needed.
+static INSTANCES: AtomicU64 = AtomicU64::new(0);
+
+pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
+    let plan = options.plan()?;
+    let configuration = Configuration::new(options, &plan)?;
+    let env = Env::new(options.fs_options(&plan)?)?;
+    let fs = env.fs().clone();
+    if dir.as_os_str().is_empty() {
+        return Err(Error::invalid("the database's path is empty"));
+    }
+    if !options.create_if_missing {
+        require_database(&fs, dir)?;
+    }
+
+    // After a crash of ours the ring holds the ends of the logs, so it has to be replayed first.
+    let inspect = || {
+        let findings = inspect(&env, dir, &configuration)?;
+        if !options.salvage_logs {
+            findings.logs.refuse_damage()?;
+        }
+        Ok::<_, Error>(findings)
+    };
+    let early = if fs.needs_recovery(dir)? { None } else { Some(inspect()?) };
+    fs.create_dir_all(dir)?;
+    let attachment = fs.attach(dir)?;
+    let findings = early.map_or_else(inspect, Ok)?;
+
+    let mut rocks_options = configuration.database_options()?;
+    rocks_options.create_if_missing(true);
+    // RocksDB's default mode would take any damage for a torn write, and drop all that follows.
+    rocks_options.set_wal_recovery_mode(match &findings.logs {
+        LogState::Torn => DBRecoveryMode::PointInTime,
+        _ => DBRecoveryMode::TolerateCorruptedTailRecords,
+    });
+    if let LogState::Damaged(logs) = &findings.logs {
+        salvage(&fs, dir, logs)?;
+    }
+    let events = Events::listen(&mut rocks_options);
+    let (rocks, columns) =
+        Rocks::open(dir, &env, rocks_options, &findings.families, Mode::ReadWrite)?;
+
+    let mut catalog = Catalog::default();
+    for (name, column) in findings.names.into_iter().zip(columns) {
+        catalog.insert(Family::new(name, column));
+    }
+    let catalog = Arc::new(RwLock::new(catalog));
+    let records = Arc::new(RecordCache::new(options.record_cache));
+    let feed = Feed::new(configuration.watch_history(), rocks.sequence());
+    let consumers = Consumers {
+        fs: fs.clone(),
+        records: records.clone(),
+        feed: feed.clone(),
+        memtables: configuration.memtables.clone(),
+        metadata: configuration.metadata.clone(),
+        ring_bytes: plan.ring,
+        has_tier: options.tier.options()?.is_some(),
+    };
+    let memory = Memory::new(plan.budget, options.whole_process, consumers);
+    let counted = catalog.clone();
+    Ok(Engine {
+        _governor: Governor::start(memory.clone(), move || counted.read().census())?,
+        catalog,
+        rocks,
+        attachment: Some(attachment),
+        instance: INSTANCES.fetch_add(1, Relaxed),
+        dir: dir.to_owned(),
+        limits: options.limits,
+        sync_every_write: options.sync,
+        fs,
+        combiner: Combiner::new(Writer::new()),
+        admission: Default::default(),
+        backing_up: Default::default(),
+        records,
+        feed,
+        clock: configuration.clock.clone(),
+        memory,
+        events,
+        helpers: Default::default(),
+        configuration: configuration.into(),
+    })
+}
+
+pub(crate) fn require_database(fs: &Fs, dir: &Path) -> Result<()> {
+    if exists(fs, dir)? {
+        return Ok(());
+    }
+    Err(Error::new(ErrorKind::NotFound, format!("there is no database in {dir:?}")))
+}
+
+/// Cuts the logs at the damage. What is cut off is kept beside them, in `*.damaged`.
+fn salvage(fs: &Fs, dir: &Path, logs: &[Log]) -> Result<()> {
+    let aside = |log: &Log| log.path.with_extension("damaged");
+    let (first, later) = (&logs[0], &logs[1..]);
+    // The later logs go first: if this is cut short, the damage is still there to be found.
+    for log in later {
+        fs.rename(&log.path, aside(log))?;
+    }
+    fs.sync_dir(dir)?;
+    let prefix = first.path.with_extension("salvaged");
+    files::copy(fs, &first.path, &aside(first), None, &mut |_| Ok(()))?;
+    files::copy(fs, &first.path, &prefix, Some(first.survey.intact_bytes), &mut |_| Ok(()))?;
+    fs.rename(&prefix, &first.path)?;
+    fs.sync_dir(dir)?;
+    let (log, kept_bytes) = (&first.path, first.survey.intact_bytes);
+    tracing::warn!(?log, kept_bytes, later_logs = later.len(), "salvaged a damaged log");
+    Ok(())
+}

@@ -1,0 +1,112 @@
+//! Finding one key.
+
+use bytes::Bytes;
+
+use crate::catalog::Family;
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::expiry::{self, HeldTime, NEVER};
+use crate::limits::check_size;
+use crate::mutation::Millis;
+use crate::records::{Probe, Ticket};
+use crate::rocks;
+
+/// A fixed point in the order of writes and, where keys expire, in time.
+pub(crate) struct Moment {
+    pub snapshot: rocks::Snapshot,
+    time: Option<HeldTime>,
+}
+
+impl Moment {
+    pub fn now(engine: &Engine, hold_time: bool) -> Self {
+        // Held first, so that nothing it can see is reclaimed in between.
+        let time = hold_time.then(|| engine.clock.hold());
+        Self { snapshot: engine.rocks.snapshot(), time }
+    }
+
+    pub fn time(&self) -> Option<Millis> {
+        self.time.as_ref().map(|held| held.time)
+    }
+}
+
+pub(crate) struct Found {
+    pub value: Bytes,
+    pub expiry: Millis,
+}
+
+/// Where a read looks.
+#[derive(Clone, Copy)]
+pub(crate) struct Source<'a> {
+    pub engine: &'a Engine,
+    pub family: &'a Family,
+    /// `None` reads the latest data.
+    pub moment: Option<&'a Moment>,
+    pub max_bytes: u64,
+}
+
+impl<'a> Source<'a> {
+    pub fn latest(engine: &'a Engine, family: &'a Family) -> Self {
+        Self { engine, family, moment: None, max_bytes: u64::MAX }
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<Found>> {
+        let stored = self.stored(key)?;
+        self.decode(stored, self.time())
+    }
+
+    /// The value as RocksDB holds it, expired or not.
+    pub fn stored(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        self.family.check_alive()?;
+        if self.moment.is_some() {
+            self.engine.memory.note_table_reads(1);
+            return self.load(key, None);
+        }
+        match self.engine.records.probe(&self.family.records, key) {
+            Probe::Hit(stored, _) => {
+                self.check_size(stored.as_deref())?;
+                Ok(stored)
+            }
+            Probe::Miss(ticket) => self.load(key, ticket),
+        }
+    }
+
+    /// Reads RocksDB, and offers the record to the cache under a ticket taken before the read.
+    pub fn load(&self, key: &[u8], ticket: Option<Ticket>) -> Result<Option<Bytes>> {
+        let pinned = self.family.column.get(key, self.moment.map(|moment| &moment.snapshot))?;
+        let stored = pinned.as_deref();
+        self.check_size(stored)?;
+        Ok(match ticket {
+            Some(ticket) => self.engine.records.fill(&self.family.records, ticket, key, stored),
+            None => stored.map(Bytes::copy_from_slice),
+        })
+    }
+
+    /// The time at which expiry is judged.
+    pub fn time(&self) -> Millis {
+        if !self.family.ttl {
+            return 0;
+        }
+        self.moment.and_then(Moment::time).unwrap_or_else(|| self.engine.clock.now())
+    }
+
+    /// What a user sees of a stored value at `time`.
+    pub fn decode(&self, stored: Option<Bytes>, time: Millis) -> Result<Option<Found>> {
+        let Some(mut value) = stored else { return Ok(None) };
+        let (length, expiry) = self.split(&value).map(|(user, expiry)| (user.len(), expiry))?;
+        value.truncate(length);
+        Ok((time < expiry).then_some(Found { value, expiry }))
+    }
+
+    pub fn split<'v>(&self, stored: &'v [u8]) -> Result<(&'v [u8], Millis)> {
+        if self.family.ttl { expiry::split(stored) } else { Ok((stored, NEVER)) }
+    }
+
+    fn check_size(&self, stored: Option<&[u8]>) -> Result<()> {
+        match stored {
+            Some(stored) if stored.len() as u64 > self.max_bytes => {
+                check_size("value", self.split(stored)?.0.len(), self.max_bytes)
+            }
+            _ => Ok(()),
+        }
+    }
+}

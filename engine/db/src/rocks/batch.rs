@@ -1,0 +1,136 @@
+//! Write batches. The parent module has the safety argument.
+
+use super::ffi::{self, checked};
+use super::{Column, Rocks};
+use crate::error::Result;
+
+/// A buffer that grew past this is freed rather than kept for the next write.
+const KEPT_BYTES: usize = 1 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Durability {
+    /// Survives the death of the process.
+    Logged,
+    /// The same, but fails with `WouldBlock` while writes are stalled.
+    LoggedUnlessStalled,
+    /// Survives a power loss.
+    Synced,
+}
+
+/// A reusable batch, with the options to write it.
+pub(crate) struct WriteBatch {
+    raw: *mut ffi::rocksdb_writebatch_t,
+    options: *mut ffi::rocksdb_writeoptions_t,
+    oversized: bool,
+}
+
+// SAFETY: neither object is tied to a thread, and every use needs `&mut self`.
+unsafe impl Send for WriteBatch {}
+
+impl WriteBatch {
+    pub fn new() -> Self {
+        Self::with_capacity(0)
+    }
+
+    fn with_capacity(bytes: usize) -> Self {
+        // SAFETY: these only allocate.
+        unsafe {
+            Self {
+                raw: ffi::rocksdb_writebatch_create_with_params(bytes, 0, 0, 0),
+                options: ffi::rocksdb_writeoptions_create(),
+                oversized: bytes > KEPT_BYTES,
+            }
+        }
+    }
+
+    /// Prepares the empty batch for about `bytes`, since growing would hold two copies.
+    pub fn reserve(&mut self, bytes: usize) {
+        if bytes > KEPT_BYTES {
+            *self = Self::with_capacity(bytes);
+        }
+    }
+
+    /// Stores the concatenation of `value` and `suffix`.
+    pub fn put(&mut self, column: &Column, key: &[u8], value: &[u8], suffix: &[u8]) {
+        let (keys, key_sizes) = ([key.as_ptr().cast()], [key.len()]);
+        let values = [value.as_ptr().cast(), suffix.as_ptr().cast()];
+        let value_sizes = [value.len(), suffix.len()];
+        // SAFETY: see the parent module. The arrays have the lengths that are claimed.
+        unsafe {
+            if suffix.is_empty() {
+                let (batch, column) = (self.raw, column.raw);
+                ffi::rocksdb_writebatch_put_cf(
+                    batch,
+                    column,
+                    keys[0],
+                    key.len(),
+                    values[0],
+                    value.len(),
+                );
+            } else {
+                ffi::rocksdb_writebatch_putv_cf(
+                    self.raw,
+                    column.raw,
+                    1,
+                    keys.as_ptr(),
+                    key_sizes.as_ptr(),
+                    2,
+                    values.as_ptr(),
+                    value_sizes.as_ptr(),
+                );
+            }
+        }
+    }
+
+    pub fn delete(&mut self, column: &Column, key: &[u8]) {
+        // SAFETY: see the parent module.
+        unsafe {
+            ffi::rocksdb_writebatch_delete_cf(self.raw, column.raw, key.as_ptr().cast(), key.len())
+        }
+    }
+
+    pub fn delete_range(&mut self, column: &Column, start: &[u8], end: &[u8]) {
+        let (first, last) = (start.as_ptr().cast(), end.as_ptr().cast());
+        // SAFETY: see the parent module.
+        unsafe {
+            let (batch, column) = (self.raw, column.raw);
+            ffi::rocksdb_writebatch_delete_range_cf(
+                batch,
+                column,
+                first,
+                start.len(),
+                last,
+                end.len(),
+            );
+        }
+    }
+
+    /// Writes the batch, and empties it whatever the outcome.
+    pub fn commit(&mut self, rocks: &Rocks, durability: Durability) -> Result<()> {
+        // SAFETY: see the parent module.
+        let outcome = checked(|error| unsafe {
+            let no_slowdown = durability == Durability::LoggedUnlessStalled;
+            ffi::rocksdb_writeoptions_set_sync(
+                self.options,
+                (durability == Durability::Synced).into(),
+            );
+            ffi::rocksdb_writeoptions_set_no_slowdown(self.options, no_slowdown.into());
+            ffi::rocksdb_write(rocks.raw, self.options, self.raw, error);
+            ffi::rocksdb_writebatch_clear(self.raw);
+        });
+        if self.oversized {
+            *self = Self::new();
+        }
+        outcome
+    }
+}
+
+impl Drop for WriteBatch {
+    fn drop(&mut self) {
+        // SAFETY: this is the only owner of both.
+        unsafe {
+            ffi::rocksdb_writebatch_destroy(self.raw);
+            ffi::rocksdb_writeoptions_destroy(self.options);
+        }
+    }
+}

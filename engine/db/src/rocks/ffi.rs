@@ -1,0 +1,74 @@
+//! The functions of `extensions.cc`, and the C API's conventions for errors and strings.
+
+use std::ffi::{CStr, CString, c_char, c_void};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::{ptr, slice};
+
+pub(super) use librocksdb_sys::*;
+
+use crate::error::{Error, Result};
+
+#[repr(C)]
+pub(super) struct EventCallbacks {
+    pub state: *const c_void,
+    pub writes_stopped: unsafe extern "C" fn(*const c_void, *const c_char),
+    pub writes_resumed: unsafe extern "C" fn(*const c_void),
+    pub stall_changed: unsafe extern "C" fn(*const c_void, bool),
+    pub release: unsafe extern "C" fn(*const c_void),
+}
+
+unsafe extern "C" {
+    pub(super) fn tierkv_cache_only_metadata(options: *mut rocksdb_options_t);
+    pub(super) fn tierkv_add_listener(options: *mut rocksdb_options_t, callbacks: EventCallbacks);
+    pub(super) fn tierkv_set_builtin_merge_operator(
+        options: *mut rocksdb_options_t,
+        description: *const c_char,
+    ) -> bool;
+    pub(super) fn tierkv_compact(
+        db: *mut rocksdb_t,
+        column: *mut rocksdb_column_family_handle_t,
+        start: *const c_char,
+        start_size: usize,
+        end: *const c_char,
+        end_size: usize,
+        error: *mut *mut c_char,
+    );
+}
+
+/// Runs a call that reports failure through its last argument.
+pub(super) fn checked<T>(call: impl FnOnce(*mut *mut c_char) -> T) -> Result<T> {
+    let mut error = ptr::null_mut();
+    let value = call(&raw mut error);
+    if error.is_null() {
+        return Ok(value);
+    }
+    // SAFETY: the C API stores a string from `strdup` there, which is now ours.
+    Err(Error::from_status(unsafe { take_string(error) }))
+}
+
+/// # Safety
+/// `text` is a terminated string that RocksDB allocated, and is not used again.
+pub(super) unsafe fn take_string(text: *mut c_char) -> String {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let copy = CStr::from_ptr(text).to_string_lossy().into_owned();
+        rocksdb_free(text.cast());
+        copy
+    }
+}
+
+/// # Safety
+/// Unless `size` is zero, `data` points to `size` bytes that stay unchanged for `'a`.
+pub(super) unsafe fn bytes<'a>(data: *const c_char, size: usize) -> &'a [u8] {
+    // SAFETY: the caller's promise.
+    if size == 0 { &[] } else { unsafe { slice::from_raw_parts(data.cast(), size) } }
+}
+
+pub(super) fn c_string(text: impl Into<Vec<u8>>) -> Result<CString> {
+    CString::new(text).map_err(|_| Error::invalid("a name or path holds a NUL byte"))
+}
+
+pub(super) fn c_path(path: &Path) -> Result<CString> {
+    c_string(path.as_os_str().as_bytes())
+}

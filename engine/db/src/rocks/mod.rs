@@ -1,0 +1,174 @@
+//! A safe face over RocksDB's C API.
+//!
+//! The `rocksdb` crate ties snapshots and column families to a borrow of the database and creates
+//! directories behind the Env's back. Here each handle keeps the database alive through an `Arc`.
+//! That is the argument behind every call in this module: the pointers are live for as long as
+//! their owners, RocksDB's objects are thread-safe, and it copies any bytes that it keeps.
+
+mod batch;
+mod column;
+mod cursor;
+mod events;
+mod ffi;
+mod live_files;
+mod options;
+
+use std::ffi::{CStr, CString, c_int};
+use std::path::Path;
+use std::ptr;
+use std::sync::Arc;
+
+use rocksdb::{AsRawPtr, Options};
+
+pub(crate) use self::batch::{Durability, WriteBatch};
+pub(crate) use self::column::Column;
+pub(crate) use self::events::Events;
+use self::ffi::{c_path, c_string, checked};
+pub(crate) use self::live_files::LiveFile;
+pub(crate) use self::options::{cache_only_metadata, set_builtin_merge_operator};
+use crate::error::Result;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Mode {
+    ReadWrite,
+    /// Writes nothing at all, not even the lock or the text log.
+    ReadOnly,
+}
+
+/// An open RocksDB.
+pub(crate) struct Rocks {
+    raw: *mut ffi::rocksdb_t,
+    latest: cursor::ReadOptions,
+    /// RocksDB holds a bare pointer to its Env.
+    _env: rocksdb::Env,
+}
+
+// SAFETY: a `DB` may be used from any thread, and `latest` is never changed.
+unsafe impl Send for Rocks {}
+// SAFETY: as above.
+unsafe impl Sync for Rocks {}
+
+impl Rocks {
+    /// Opens `dir` on `env`, and returns a column for each of `families`, in their order.
+    pub fn open(
+        dir: &Path,
+        env: &rocksdb::Env,
+        mut options: Options,
+        families: &[(String, Options)],
+        mode: Mode,
+    ) -> Result<(Arc<Self>, Vec<Column>)> {
+        options.set_env(env);
+        let path = c_path(dir)?;
+        let names: Vec<CString> =
+            families.iter().map(|(name, _)| c_string(name.as_str())).collect::<Result<_>>()?;
+        let names: Vec<_> = names.iter().map(|name| name.as_ptr()).collect();
+        let mut handles = vec![ptr::null_mut(); families.len()];
+        // SAFETY: the three arrays have the length given, and all they point to outlives the call.
+        let raw = checked(|error| unsafe {
+            let each: Vec<_> =
+                families.iter().map(|(_, of)| of.as_raw_ptr().cast_const()).collect();
+            let (options, path, count) = (options.as_raw_ptr(), path.as_ptr(), each.len() as c_int);
+            let (names, each, handles) = (names.as_ptr(), each.as_ptr(), handles.as_mut_ptr());
+            match mode {
+                Mode::ReadWrite => ffi::rocksdb_open_column_families(
+                    options, path, count, names, each, handles, error,
+                ),
+                Mode::ReadOnly => ffi::rocksdb_open_for_read_only_column_families(
+                    options, path, count, names, each, handles, 0, error,
+                ),
+            }
+        })?;
+        let rocks =
+            Arc::new(Self { raw, latest: cursor::ReadOptions::new(None), _env: env.clone() });
+        // SAFETY: each handle belongs to this database, and is wrapped once.
+        let columns = handles.into_iter().map(|raw| unsafe { Column::new(&rocks, raw) }).collect();
+        Ok((rocks, columns))
+    }
+
+    /// The names of the column families in `dir`, from its MANIFEST. Writes nothing.
+    pub fn list_columns(dir: &Path, env: &rocksdb::Env) -> Result<Vec<String>> {
+        let mut options = Options::default();
+        options.set_env(env);
+        rocksdb::DB::list_cf(&options, dir).map_err(Into::into)
+    }
+
+    pub fn create_column(self: &Arc<Self>, name: &str, options: &Options) -> Result<Column> {
+        let name = c_string(name)?;
+        // SAFETY: see the module. The new handle belongs to this database.
+        unsafe {
+            let options = options.as_raw_ptr();
+            checked(|error| {
+                ffi::rocksdb_create_column_family(self.raw, options, name.as_ptr(), error)
+            })
+            .map(|raw| Column::new(self, raw))
+        }
+    }
+
+    pub fn sequence(&self) -> u64 {
+        // SAFETY: see the module.
+        unsafe { ffi::rocksdb_get_latest_sequence_number(self.raw) }
+    }
+
+    pub fn snapshot(self: &Arc<Self>) -> Snapshot {
+        // SAFETY: see the module.
+        let raw = unsafe { ffi::rocksdb_create_snapshot(self.raw) };
+        Snapshot { reads: cursor::ReadOptions::new(Some(raw)), raw, rocks: self.clone() }
+    }
+
+    pub fn sync_log(&self) -> Result<()> {
+        // SAFETY: see the module.
+        checked(|error| unsafe { ffi::rocksdb_flush_wal(self.raw, 1, error) })
+    }
+
+    /// Reads every table and checks its blocks.
+    pub fn verify_checksums(&self) -> Result<()> {
+        // SAFETY: see the module.
+        checked(|error| unsafe { ffi::rocksdb_verify_checksum(self.raw, error) })
+    }
+
+    /// Ends manual compactions, and refuses new ones.
+    pub fn stop_manual_compactions(&self) {
+        // SAFETY: see the module.
+        unsafe { ffi::rocksdb_disable_manual_compaction(self.raw) }
+    }
+
+    /// A number that describes the whole database, or 0 if RocksDB does not know it.
+    pub fn number(&self, property: &CStr) -> u64 {
+        let mut value = 0;
+        // SAFETY: see the module.
+        unsafe { ffi::rocksdb_property_int(self.raw, property.as_ptr(), &raw mut value) };
+        value
+    }
+}
+
+impl Drop for Rocks {
+    fn drop(&mut self) {
+        // SAFETY: every column and snapshot held an `Arc` of this, so none is left.
+        unsafe { ffi::rocksdb_close(self.raw) }
+    }
+}
+
+pub(crate) struct Snapshot {
+    raw: *const ffi::rocksdb_snapshot_t,
+    reads: cursor::ReadOptions,
+    rocks: Arc<Rocks>,
+}
+
+// SAFETY: a snapshot is immutable, and may be released from any thread.
+unsafe impl Send for Snapshot {}
+// SAFETY: as above.
+unsafe impl Sync for Snapshot {}
+
+impl Snapshot {
+    pub fn sequence(&self) -> u64 {
+        // SAFETY: see the module.
+        unsafe { ffi::rocksdb_snapshot_get_sequence_number(self.raw) }
+    }
+}
+
+impl Drop for Snapshot {
+    fn drop(&mut self) {
+        // SAFETY: it came from this database, and cursors that use it borrow it.
+        unsafe { ffi::rocksdb_release_snapshot(self.rocks.raw, self.raw) }
+    }
+}

@@ -1,0 +1,82 @@
+//! The one write path. Every mutation is applied by whoever holds the turn, in one order.
+
+mod combiner;
+mod group;
+
+pub(crate) use self::combiner::Combiner;
+use self::group::Group;
+use crate::engine::Engine;
+use crate::error::{Error, Result};
+use crate::memory::MemoryReservation;
+use crate::mutation::Mutation;
+use crate::read::Source;
+use crate::rocks::{Durability, WriteBatch};
+
+/// Larger writes gain nothing from company, and are not worth the copy that queueing takes.
+const MAX_COMBINED_BYTES: usize = 64 << 10;
+
+/// Larger writes make room in the memory budget first.
+const LARGE_WRITE_BYTES: usize = 1 << 20;
+
+/// What the holder of the turn works with.
+pub(crate) struct Writer {
+    batch: WriteBatch,
+    pub closed: bool,
+}
+
+impl Writer {
+    pub fn new() -> Self {
+        Self { batch: WriteBatch::new(), closed: false }
+    }
+
+    pub fn check_open(&self) -> Result<()> {
+        if self.closed { Err(Error::closed()) } else { Ok(()) }
+    }
+}
+
+impl Engine {
+    pub fn write(&self, mut mutation: Mutation) -> Result<u64> {
+        let size = mutation.validate(&self.limits)?;
+        mutation.sync |= self.sync_every_write;
+        self.warm_guards(&mutation);
+        let apply = |writer: &mut Writer, mutations: &[Mutation]| {
+            Group::apply(self, writer, mutations, Durability::Logged)
+        };
+        if size <= MAX_COMBINED_BYTES && !self.memory.memtables_exceed_share(0) {
+            return self.combiner.submit(mutation, size, apply);
+        }
+        let _one_at_a_time = self.admission.lock();
+        let _room = self.make_room(size)?;
+        let mut writer = self.combiner.turn();
+        apply(&mut writer, &[mutation]).swap_remove(0)
+    }
+
+    pub fn try_write(&self, mutation: Mutation) -> Result<u64> {
+        let size = mutation.validate(&self.limits)?;
+        let waits = mutation.sync || self.sync_every_write || mutation.reads();
+        if waits || size > MAX_COMBINED_BYTES || self.memory.memtables_exceed_share(0) {
+            return Err(Error::would_block());
+        }
+        let mut writer = self.combiner.turn_soon().ok_or_else(Error::would_block)?;
+        Group::apply(self, &mut writer, &[mutation], Durability::LoggedUnlessStalled).swap_remove(0)
+    }
+
+    /// Reads the guarded keys ahead of the turn, so that other writers do not wait for the disk.
+    fn warm_guards(&self, mutation: &Mutation) {
+        for guard in mutation.guards {
+            let family = self.catalog.read().by_id(guard.family).cloned();
+            // The read that counts comes later, and reports any failure.
+            let _ = family.and_then(|family| Source::latest(self, &family).stored(guard.key));
+        }
+    }
+
+    /// RocksDB limits memtables by number, not size, and for each column family apart. Large values
+    /// and many namespaces would overrun the budget, so those writers wait for a flush here.
+    fn make_room(&self, size: usize) -> Result<Option<MemoryReservation>> {
+        if self.memory.memtables_exceed_share(size as u64) {
+            self.flush()?;
+        }
+        // One copy in the write batch and one in the memtable.
+        Ok((size >= LARGE_WRITE_BYTES).then(|| self.memory.reserve(2 * size as u64)))
+    }
+}

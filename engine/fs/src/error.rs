@@ -40,6 +40,7 @@ pub struct Error {
     kind: ErrorKind,
     path: Option<PathBuf>,
     message: String,
+    forbidden: bool,
 }
 
 impl Error {
@@ -54,7 +55,7 @@ impl Error {
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, path: None, message: message.into() }
+        Self { kind, path: None, message: message.into(), forbidden: false }
     }
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
@@ -63,7 +64,7 @@ impl Error {
 
     pub(crate) fn at(kind: ErrorKind, path: &Path, problem: impl Display) -> Self {
         // Debug quoting keeps control characters in a user's path out of logs and terminals.
-        Self { kind, path: Some(path.to_owned()), message: format!("{path:?}: {problem}") }
+        Self { path: Some(path.to_owned()), ..Self::new(kind, format!("{path:?}: {problem}")) }
     }
 
     pub(crate) fn io(path: &Path, action: impl Display, cause: &io::Error) -> Self {
@@ -75,7 +76,13 @@ impl Error {
             Os::Unsupported | Os::CrossesDevices | Os::TooManyLinks => ErrorKind::Unsupported,
             _ => ErrorKind::Io,
         };
-        Self::at(kind, path, format_args!("cannot {action}: {cause}"))
+        let forbidden = matches!(cause.kind(), Os::PermissionDenied | Os::ReadOnlyFilesystem);
+        Self { forbidden, ..Self::at(kind, path, format_args!("cannot {action}: {cause}")) }
+    }
+
+    /// Whether permissions, or a read-only mount, are the cause.
+    pub(crate) fn is_forbidden(&self) -> bool {
+        self.forbidden
     }
 }
 

@@ -32,6 +32,12 @@ pub enum FileKind {
     Ordinary,
 }
 
+impl FileKind {
+    pub(crate) fn is_log(self) -> bool {
+        matches!(self, Self::Log | Self::Manifest)
+    }
+}
+
 /// Settings for [`Fs::new`](crate::Fs::new).
 ///
 /// ```
@@ -179,6 +185,10 @@ impl FsOptions {
     pub fn disk(mut self, disk: Arc<dyn Disk>) -> Self {
         self.disk = Some(disk);
         self
+    }
+
+    pub(crate) fn is_log(&self, name: &OsStr) -> bool {
+        (self.classify)(name).is_log()
     }
 
     pub(crate) fn validate(&self) -> Result<()> {

@@ -6,6 +6,7 @@
 mod host;
 mod host_file;
 mod mapping;
+mod region;
 #[cfg(feature = "testing")]
 pub mod sim;
 mod transfer;
@@ -21,7 +22,10 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 
 pub(crate) use host::HostDisk;
-pub(crate) use transfer::{Handle, complete, read_small, replace_atomically, sync_dir};
+pub(crate) use region::Region;
+pub(crate) use transfer::{
+    Handle, complete, ensure_dir, list_sorted, read_small, replace_atomically, sync_dir,
+};
 
 use crate::stats::IoStats;
 

@@ -1,11 +1,13 @@
 //! Whole transfers on top of calls that may be short or interrupted.
 
+use std::ffi::OsString;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::{Disk, DiskFile, Op, Open, Request, Stat};
 use crate::error::{Context, Error, ErrorKind, Result, optional};
+use crate::names;
 use crate::page::PAGE_SIZE;
 
 /// Attempts in a row that may move nothing before a transfer is given up.
@@ -125,6 +127,18 @@ impl Handle {
         Ok(())
     }
 
+    /// Durably replaces a file that is one sector long, all or nothing.
+    pub fn write_sector(&self, sector: &[u8]) -> Result<()> {
+        for _ in 0..FRUITLESS_ATTEMPTS {
+            match patiently(|| self.file.write_at(&[IoSlice::new(sector)], 0)) {
+                Ok(moved) if moved < sector.len() => {}
+                Ok(_) => return self.sync(),
+                Err(cause) => return Err(self.failure("write", 0, &cause)),
+            }
+        }
+        Err(self.failure("write", 0, &io::ErrorKind::WriteZero.into()))
+    }
+
     pub fn sync(&self) -> Result<()> {
         patiently(|| self.file.sync()).context(&self.path, "sync")
     }
@@ -148,6 +162,32 @@ impl Handle {
 
 pub(crate) fn sync_dir(disk: &dyn Disk, dir: &Path) -> Result<()> {
     patiently(|| disk.sync_dir(dir)).context(dir, "sync")
+}
+
+/// Creates a directory, and any that are missing above it, durably.
+pub(crate) fn ensure_dir(disk: &dyn Disk, dir: &Path) -> Result<()> {
+    let parent = names::parent(dir);
+    match optional(disk.stat(dir).context(dir, "inspect"))? {
+        Some(stat) if stat.is_dir => {
+            // Its creator may not have synced it, but its parent need not be ours to open.
+            return match patiently(|| disk.sync_dir(parent)) {
+                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Ok(()),
+                result => result.context(parent, "sync"),
+            };
+        }
+        Some(_) => return Err(Error::at(ErrorKind::InvalidInput, dir, "not a directory")),
+        None if parent != dir && disk.stat(parent).is_err() => ensure_dir(disk, parent)?,
+        None => {}
+    }
+    disk.create_dir(dir).context(dir, "create")?;
+    sync_dir(disk, parent)
+}
+
+/// Sorted, so that what is done for each name happens in the same order every time.
+pub(crate) fn list_sorted(disk: &dyn Disk, dir: &Path) -> Result<Vec<OsString>> {
+    let mut names = patiently(|| disk.list(dir)).context(dir, "list")?;
+    names.sort();
+    Ok(names)
 }
 
 /// The whole of a file that may not be longer than `limit`, or `None` if it does not exist.

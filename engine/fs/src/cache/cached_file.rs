@@ -1,0 +1,116 @@
+//! What the cache keeps for one file.
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
+
+use crossbeam_utils::CachePadded;
+use parking_lot::{Mutex, RwLock};
+
+use super::Cache;
+use super::claims::Claims;
+use crate::error::{Error, ErrorKind, Result};
+use crate::page::{MAX_PAGES, PAGE_BYTES};
+use crate::tier::Tenant;
+use crate::volume::Store;
+use crate::xarray::XArray;
+
+/// Bytes of a cached page that lie beyond `len` are always zero.
+pub(crate) struct CachedFile {
+    /// Never 0, and never reused, unlike an inode number.
+    pub(super) id: u64,
+    pub(super) index: XArray,
+    pub store: Store,
+    /// Raised while the page that it covers is still locked.
+    pub(super) len: AtomicU64,
+    /// The store has nothing but zeros from here on.
+    pub(super) stored_len: AtomicU64,
+    /// Shared by writers, and exclusive to whoever needs the length to stand still.
+    /// Apart, so that taking it does not cost the readers of `len` their cache line.
+    pub(super) resizing: CachePadded<RwLock<()>>,
+    pub(super) appending: Mutex<()>,
+    pub(super) syncing: Mutex<()>,
+    pub(super) claims: Claims,
+    /// Changed since the last sync began.
+    pub(super) unsynced: AtomicBool,
+    /// On the list of dirty files.
+    pub(super) listed: AtomicBool,
+    /// The lanes that the background threads should write back even below their threshold.
+    pub(super) eager: AtomicU32,
+    /// Closed for good: no page may be added.
+    pub(super) retired: AtomicBool,
+    /// Writable handles.
+    pub writers: AtomicU32,
+    /// The lowest page written back since the last good sync.
+    pub(super) volatile_from: AtomicU64,
+    /// From this page on, the store may lack acknowledged writes.
+    lost_from: AtomicU64,
+    failure: OnceLock<Error>,
+    pub tenant: Tenant,
+}
+
+impl CachedFile {
+    pub fn new(id: u64, store: Store) -> Result<Self> {
+        let len = store.len()?;
+        if len > MAX_PAGES * PAGE_BYTES {
+            return Err(Error::at(
+                ErrorKind::Unsupported,
+                store.path(),
+                "it is longer than 16 TiB",
+            ));
+        }
+        Ok(Self {
+            id,
+            index: XArray::new(),
+            claims: Claims::new(store.parts.len()),
+            store,
+            len: len.into(),
+            stored_len: len.into(),
+            resizing: CachePadded::default(),
+            appending: Mutex::new(()),
+            syncing: Mutex::new(()),
+            unsynced: false.into(),
+            listed: false.into(),
+            eager: 0.into(),
+            retired: false.into(),
+            writers: 0.into(),
+            volatile_from: u64::MAX.into(),
+            lost_from: u64::MAX.into(),
+            failure: OnceLock::new(),
+            tenant: Tenant::default(),
+        })
+    }
+
+    #[inline]
+    pub fn len(&self) -> u64 {
+        self.len.load(SeqCst)
+    }
+
+    pub(super) fn pages(&self) -> u64 {
+        self.len().div_ceil(PAGE_BYTES)
+    }
+
+    pub fn healthy(&self) -> Result<()> {
+        self.failure.get().map_or(Ok(()), |error| Err(error.clone()))
+    }
+
+    /// Fails if the store's copy of the page cannot be trusted.
+    pub(super) fn check_stored(&self, page: u64) -> Result<()> {
+        if page < self.lost_from.load(SeqCst) { Ok(()) } else { self.healthy() }
+    }
+}
+
+impl Cache {
+    /// From now on every write and sync of the file fails, and so does loading a page that may be
+    /// lost. Retrying would prove nothing: the kernel may have dropped what it could not write.
+    pub(super) fn fail(&self, file: &CachedFile, lost_from: u64, error: Error) -> Error {
+        if error.kind() != ErrorKind::NoSpace {
+            self.stuck_error.get_or_init(|| error.clone());
+        }
+        let error = file.failure.get_or_init(|| {
+            tracing::error!(%error, "writes to a file have been lost");
+            error
+        });
+        file.lost_from.fetch_min(lost_from, SeqCst);
+        error.clone()
+    }
+}

@@ -1,0 +1,127 @@
+//! Reads that do not wait: they note what they lack, and fail.
+
+use std::cell::{Cell, RefCell};
+use std::ops::Range;
+use std::ptr;
+use std::sync::Arc;
+
+use super::{Cache, CachedFile};
+use crate::error::{Error, ErrorKind, Result};
+use crate::page::{PAGE_BYTES, pages_of};
+
+/// Ranges beyond this many are not noted; repeating their reads notes them again.
+const MOST_MISSES: usize = 64 << 10;
+
+#[derive(Clone)]
+struct Miss {
+    /// The cache's address, since one thread may use several.
+    cache: usize,
+    file: Arc<CachedFile>,
+    pages: Range<u64>,
+}
+
+/// The ranges that reads lacked inside [`Fs::without_waiting`](crate::Fs::without_waiting).
+#[derive(Clone, Default)]
+pub struct Misses(Vec<Miss>);
+
+impl Misses {
+    /// Whether every read was served.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// How many ranges there are.
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// The bytes of the longest range, in whole pages.
+    pub fn longest(&self) -> u64 {
+        self.0
+            .iter()
+            .map(|miss| (miss.pages.end - miss.pages.start) * PAGE_BYTES)
+            .max()
+            .unwrap_or(0)
+    }
+
+    /// Adds the ranges of `other`, so that one fetch serves both.
+    pub fn merge(&mut self, other: Self) {
+        self.0.extend(other.0.into_iter().take(MOST_MISSES - self.0.len()));
+    }
+
+    /// Adds a range of bytes, unless all of it is cached.
+    pub(crate) fn add(&mut self, cache: &Cache, file: &Arc<CachedFile>, offset: u64, len: u64) {
+        let end = offset.saturating_add(len).min(file.len());
+        let pages = pages_of(offset..end);
+        if offset < end && pages.clone().any(|page| file.index.load(page).is_none()) {
+            self.push(cache, file, pages);
+        }
+    }
+
+    fn push(&mut self, cache: &Cache, file: &Arc<CachedFile>, pages: Range<u64>) {
+        if self.0.len() < MOST_MISSES {
+            self.0.push(Miss { cache: address(cache), file: file.clone(), pages });
+        }
+    }
+}
+
+impl std::fmt::Debug for Misses {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_list().entries(self.0.iter().map(|it| (it.file.store.path(), &it.pages))).finish()
+    }
+}
+
+thread_local! {
+    /// The address of the cache that this thread must not wait for, or 0.
+    static IMPATIENT_WITH: Cell<usize> = const { Cell::new(0) };
+    static NOTED: RefCell<Misses> = const { RefCell::new(Misses(Vec::new())) };
+}
+
+fn address(cache: &Cache) -> usize {
+    ptr::from_ref(cache).addr()
+}
+
+/// Fails, noting the pages, if this thread must not wait for them.
+pub(super) fn refuse(cache: &Cache, file: &Arc<CachedFile>, pages: Range<u64>) -> Result<()> {
+    if !cache.is_impatient() {
+        return Ok(());
+    }
+    NOTED.with_borrow_mut(|noted| noted.push(cache, file, pages));
+    Err(Error::new(ErrorKind::WouldBlock, "the read would wait for the disk"))
+}
+
+/// Puts back the state of an enclosing call, even after a panic.
+struct Scope(usize, Misses);
+
+impl Drop for Scope {
+    fn drop(&mut self) {
+        IMPATIENT_WITH.set(self.0);
+        NOTED.set(std::mem::take(&mut self.1));
+    }
+}
+
+impl Cache {
+    pub fn without_waiting<T>(&self, reads: impl FnOnce() -> T) -> (T, Misses) {
+        let _outer = Scope(IMPATIENT_WITH.replace(address(self)), NOTED.take());
+        (reads(), NOTED.take())
+    }
+
+    fn is_impatient(&self) -> bool {
+        IMPATIENT_WITH.get() == address(self)
+    }
+
+    pub fn fetch_or_note(&self, misses: Misses) -> Result<()> {
+        if self.is_impatient() {
+            NOTED.with_borrow_mut(|noted| noted.merge(misses));
+            return Ok(());
+        }
+        self.fetch(misses)
+    }
+
+    pub fn fetch(&self, mut misses: Misses) -> Result<()> {
+        misses.0.retain(|miss| miss.cache == address(self));
+        // In file order, neighbours merge into one request.
+        misses.0.sort_unstable_by_key(|miss| (miss.file.id, miss.pages.start));
+        self.load_all(misses.0.iter().map(|miss| (&miss.file, miss.pages.clone())))
+    }
+}

@@ -1,0 +1,69 @@
+//! Growing, shrinking and bypassing the cache while it is in use.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Cache;
+use super::allocate::Level;
+use crate::error::{Error, Result};
+use crate::page::{BOOKKEEPING_BYTES, PAGE_BYTES};
+
+/// A bypassed cache keeps this many frames for the transfers under way, which must be aligned.
+const BYPASS_PAGES: u64 = 1024;
+
+impl Cache {
+    pub fn set_budget(&self, bytes: u64) -> Result<()> {
+        if !(PAGE_BYTES..=self.largest_budget).contains(&bytes) {
+            let most = self.largest_budget;
+            return Err(Error::invalid(format!(
+                "cache_size must be from 4096 to {most}, not {bytes}"
+            )));
+        }
+        let mut budget = self.budget.lock();
+        *budget = bytes;
+        self.apply(*budget);
+        Ok(())
+    }
+
+    pub fn set_bypass(&self, bypassed: bool) {
+        let budget = self.budget.lock();
+        if self.bypassed.swap(bypassed, Relaxed) == bypassed {
+            return;
+        }
+        if bypassed {
+            // Shrinking writes back and drops every page but that of the one frame left.
+            self.apply(0);
+            let last = self.dram[0].at(0);
+            // A step to write it back and one to drop it, unless a transfer has it again by then.
+            (0..2).for_each(|_| self.vacate(Level::Dram(0), last));
+        }
+        self.apply(*budget);
+    }
+
+    /// The tier's descriptors come out of the budget, so DRAM gives way as the tier fills.
+    pub fn fit_to_budget(&self) {
+        self.apply(*self.budget.lock());
+    }
+
+    pub(super) fn tier_bookkeeping(&self) -> u64 {
+        self.lower.get().map_or(0, |lower| u64::from(lower.pool.grown()) * BOOKKEEPING_BYTES)
+    }
+
+    /// With `budget` held.
+    pub(super) fn apply(&self, budget: u64) {
+        if let Some(lower) = self.lower.get() {
+            let is_wanted = lower.is_bound() && !self.is_bypassed();
+            let affordable = (budget / 2 / BOOKKEEPING_BYTES).min(lower.tier.slots().into());
+            let slots = if is_wanted { affordable as u32 } else { 0 };
+            lower.pool.set_limit(slots, |at| self.vacate(Level::Tier, at));
+        }
+        let pages =
+            budget.saturating_sub(self.tier_bookkeeping()) / (PAGE_BYTES + BOOKKEEPING_BYTES);
+        let pages = pages.clamp(1, if self.is_bypassed() { BYPASS_PAGES } else { u64::MAX });
+        self.capacity.store(pages, Relaxed);
+        let pools = self.dram.len() as u64;
+        for (number, pool) in self.dram.iter().enumerate() {
+            let share = pages / pools + u64::from((number as u64) < pages % pools);
+            pool.set_limit(share as u32, |at| self.vacate(Level::Dram(number), at));
+        }
+    }
+}

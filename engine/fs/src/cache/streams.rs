@@ -1,0 +1,89 @@
+//! What each thread has been reading: for read-ahead, and to pass heat from a compaction's inputs
+//! to its output.
+
+use std::cell::Cell;
+
+use crate::frames::Admission;
+
+/// What the cache should expect of a read or an append.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Access {
+    /// Nothing is known. A thread that reads on from where it stopped gets read-ahead.
+    #[default]
+    Normal,
+    /// A point read: no read-ahead.
+    Random,
+    /// A point read of an index or the like, which is placed in DRAM rather than in the tier.
+    Metadata,
+    /// A single pass, such as a compaction or a backup. Reads leave the cache as they found it.
+    /// Appends are cached as warmly as what the same thread has just read in this way.
+    Once,
+}
+
+/// The first window of a sequential reader, in pages. It doubles at each miss.
+const FIRST_WINDOW: u64 = 4;
+
+#[derive(Clone, Copy)]
+struct Stream {
+    file: u64,
+    next_offset: u64,
+    window: u64,
+}
+
+thread_local! {
+    static STREAMS: [Cell<Stream>; 16] =
+        const { [const { Cell::new(Stream { file: 0, next_offset: 0, window: 0 }) }; 16] };
+    /// Bytes of output that are still to count as normal, and as hot.
+    static HEAT: Cell<(usize, usize)> = const { Cell::new((0, 0)) };
+}
+
+fn with_stream<T>(file: u64, change: impl FnOnce(&mut Stream) -> T) -> T {
+    STREAMS.with(|streams| {
+        let cell = &streams[file as usize % streams.len()];
+        let mut stream = cell.get();
+        let result = change(&mut stream);
+        cell.set(stream);
+        result
+    })
+}
+
+/// Notes a read, and says whether it carries on from this thread's last one of the file.
+#[inline]
+pub(super) fn continues(file: u64, offset: u64, len: usize) -> bool {
+    with_stream(file, |stream| {
+        let continues = stream.file == file && stream.next_offset == offset;
+        let window = if continues { stream.window } else { 0 };
+        *stream = Stream { file, next_offset: offset + len as u64, window };
+        continues
+    })
+}
+
+/// The pages to read ahead on a miss of a read that `continues`.
+pub(super) fn widen(file: u64, most: u64) -> u64 {
+    with_stream(file, |stream| {
+        stream.window = (stream.window * 2).max(FIRST_WINDOW).min(most);
+        stream.window
+    })
+}
+
+/// The records of a block that has just been read end up in the next two blocks written.
+pub(super) fn absorb(heat: Admission, len: usize) {
+    let (normal, hot) = HEAT.get();
+    HEAT.set(match heat {
+        Admission::Cold => return,
+        Admission::Normal => (normal.max(2 * len), hot),
+        Admission::Hot => (normal, hot.max(2 * len)),
+    });
+}
+
+/// How warm the next `len` bytes of output are.
+pub(super) fn emit(len: usize) -> Admission {
+    let (normal, hot) = HEAT.get();
+    HEAT.set((normal.saturating_sub(len), hot.saturating_sub(len)));
+    match (normal, hot) {
+        (0, 0) => Admission::Cold,
+        (_, 0) => Admission::Normal,
+        _ => Admission::Hot,
+    }
+}

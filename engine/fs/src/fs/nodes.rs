@@ -1,0 +1,163 @@
+//! The cached files, by inode. A node keeps its file open, so its inode cannot be reused under it.
+//!
+//! A node outlives its last handle, since a table is written, closed and opened again to be read.
+//! While it is idle anybody may change the file, so its fingerprint is compared on the next open.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+
+use super::{Shared, key_of};
+use crate::cache::CachedFile;
+use crate::directory::Key;
+use crate::error::Result;
+use crate::volume::Store;
+
+/// Idle nodes beyond this many are retired, oldest first. Each holds descriptors.
+const MOST_IDLE: usize = 256;
+
+pub(super) struct Node {
+    pub file: Arc<CachedFile>,
+    /// The directory that it was first opened in.
+    pub dir: Key,
+    handles: usize,
+    /// Counts the times that any node became idle; 0 if this one is waiting for its first use.
+    idle_since: u64,
+    fingerprint: Option<u64>,
+}
+
+#[derive(Default)]
+pub(super) struct Nodes {
+    table: Mutex<BTreeMap<Key, Node>>,
+    last_id: AtomicU64,
+    clock: AtomicU64,
+}
+
+/// Keeps a node from being retired.
+pub(super) struct NodeRef {
+    pub file: Arc<CachedFile>,
+    key: Key,
+    shared: Arc<Shared>,
+    /// Opened only to restore its pages, ahead of its user.
+    pub is_anticipated: bool,
+}
+
+impl Nodes {
+    pub fn all(&self) -> Vec<Arc<CachedFile>> {
+        self.table.lock().values().map(|node| node.file.clone()).collect()
+    }
+
+    pub fn get(&self, key: Key) -> Option<Arc<CachedFile>> {
+        self.table.lock().get(&key).map(|node| node.file.clone())
+    }
+
+    /// The file, if somebody has it open.
+    pub fn get_open(&self, key: Key) -> Option<Arc<CachedFile>> {
+        self.table.lock().get(&key).filter(|node| node.handles > 0).map(|node| node.file.clone())
+    }
+}
+
+impl Shared {
+    fn reference(self: &Arc<Self>, key: Key, node: &mut Node) -> NodeRef {
+        node.handles += 1;
+        NodeRef { file: node.file.clone(), key, shared: self.clone(), is_anticipated: false }
+    }
+
+    /// The node of a file, unless there is none or the file has changed behind it.
+    pub(super) fn acquire(self: &Arc<Self>, key: Key) -> Option<NodeRef> {
+        let mut table = self.nodes.table.lock();
+        let node = table.get_mut(&key)?;
+        if node.handles > 0
+            || node.fingerprint.is_some() && node.fingerprint == node.file.store.fingerprint().ok()
+        {
+            return Some(self.reference(key, node));
+        }
+        let stale = table.remove(&key)?;
+        drop(table);
+        self.cache().retire(&stale.file);
+        None
+    }
+
+    /// Another thread may have opened the same file meanwhile; its node then wins.
+    pub(super) fn register(self: &Arc<Self>, store: Store, dir: Key) -> Result<NodeRef> {
+        let key = key_of(&store.named().stat()?);
+        let file = Arc::new(CachedFile::new(self.nodes.last_id.fetch_add(1, SeqCst) + 1, store)?);
+        let mut table = self.nodes.table.lock();
+        let node = table.entry(key).or_insert(Node {
+            file,
+            dir,
+            handles: 0,
+            idle_since: 0,
+            fingerprint: None,
+        });
+        Ok(self.reference(key, node))
+    }
+
+    /// Runs `change`, which alters the names of these files, and with them their fingerprints.
+    pub(super) fn renaming(
+        self: &Arc<Self>,
+        keys: &[Key],
+        change: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let nodes: Vec<_> = keys.iter().filter_map(|&key| self.acquire(key)).collect();
+        let outcome = change();
+        nodes.iter().for_each(|node| self.cache().seal(&node.file));
+        outcome
+    }
+
+    pub(super) fn retire_idle(&self, mut is_unwanted: impl FnMut(&Node) -> bool) {
+        let mut table = self.nodes.table.lock();
+        let retired: Vec<_> =
+            table.extract_if(.., |_, node| node.handles == 0 && is_unwanted(node)).collect();
+        drop(table);
+        retired.iter().for_each(|(_, node)| self.cache().retire(&node.file));
+    }
+
+    /// Lets go of idle files that somebody else has deleted, which frees their space.
+    pub(super) fn retire_deleted(&self) {
+        self.retire_idle(|node| is_deleted(&node.file));
+    }
+
+    fn retire_surplus(&self) {
+        let table = self.nodes.table.lock();
+        let idle = table.values().filter(|node| node.handles == 0 && node.idle_since > 0);
+        let mut ages: Vec<_> = idle.map(|node| node.idle_since).collect();
+        drop(table);
+        if let Some(surplus) = ages.len().checked_sub(MOST_IDLE + 1) {
+            let newest_to_go = *ages.select_nth_unstable(surplus).1;
+            self.retire_idle(|node| (1..=newest_to_go).contains(&node.idle_since));
+        }
+    }
+}
+
+pub(super) fn is_deleted(file: &CachedFile) -> bool {
+    file.store.named().stat().is_ok_and(|stat| stat.links == 0)
+}
+
+impl Drop for NodeRef {
+    fn drop(&mut self) {
+        let Self { shared, key, file, .. } = self;
+        let mut table = shared.nodes.table.lock();
+        let Some(node) = table.get_mut(key) else { return };
+        node.handles -= 1;
+        if node.handles > 0 {
+            return;
+        }
+        node.fingerprint = file.store.fingerprint().ok();
+        if node.fingerprint.is_none() || file.healthy().is_err() || is_deleted(file) {
+            table.remove(key);
+            drop(table);
+            return shared.cache().retire(file);
+        }
+        if !self.is_anticipated {
+            node.idle_since = shared.nodes.clock.fetch_add(1, SeqCst) + 1;
+            let is_worth_a_look = node.idle_since.is_multiple_of(16);
+            drop(table);
+            if is_worth_a_look {
+                shared.retire_surplus();
+            }
+        }
+    }
+}

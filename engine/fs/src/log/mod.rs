@@ -1,0 +1,25 @@
+//! The log ring: appends are copied into a shared mapping, and drain to their files later.
+//!
+//! ```text
+//! | header, twice | records ...                                  |
+//!                        tail          synced          head
+//! ```
+//!
+//! Positions only grow; a position's place is its remainder by the capacity. The header says, for
+//! each log of the directory, how much of it the file held when the ring's tail was where it is.
+//! Recovery cuts each file back to that and replays the unbroken records from the tail, so the
+//! logs together always come back as a prefix of what was appended.
+//!
+//! Lock order: `changing`, a log's `appending`, `draining`, `table`. `writer` and `syncing` are
+//! leaves.
+
+mod drain;
+mod header;
+mod record;
+mod recovery;
+mod ring;
+mod table;
+
+pub(crate) use header::HEADER_BYTES;
+pub(crate) use recovery::{Recovery, Remains};
+pub(crate) use ring::{Log, Ring, RingCounters};

@@ -1,0 +1,220 @@
+//! What to do with the ring that an earlier attach left.
+
+use std::ffi::OsStr;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::drain::{Target, copy_out};
+use super::header::{Entry, HEADER_BYTES, Header, Standing};
+use super::record::Records;
+use super::table::checksum_of;
+use crate::error::{Context, Error, ErrorKind, Result, optional};
+use crate::io::{Disk, Handle, Open, Region, list_sorted, sync_dir};
+use crate::options::FsOptions;
+
+/// A ring as it was found. Looking at it writes nothing.
+pub(crate) struct Remains {
+    header: Header,
+    slot: usize,
+    records: Records,
+    /// Where the unbroken records end.
+    end: u64,
+    /// Log bytes in them that no file has.
+    undrained: u64,
+}
+
+impl Remains {
+    /// The ring at `offset` of the file at `path`, if there is a whole one.
+    pub fn find(disk: &dyn Disk, path: &Path, offset: usize) -> Result<Option<Self>> {
+        let Some(handle) = optional(Handle::open(disk, path, Open::WRITE))? else {
+            return Ok(None);
+        };
+        let Some((header, slot)) = Header::read(&handle, offset as u64)? else { return Ok(None) };
+        let len = offset + HEADER_BYTES + header.capacity as usize;
+        if handle.stat()?.len < len as u64 {
+            return Ok(None);
+        }
+        // On tmpfs, even reading a hole through a mapping needs space.
+        handle.allocate(len as u64)?;
+        let mut region = Region::map(&handle, len, false)?;
+        region.split_front(offset);
+        let records =
+            Records { region: Arc::new(region), capacity: header.capacity, epoch: header.epoch };
+        let (mut end, mut undrained, mut payload) = (header.tail, 0, Vec::new());
+        while let Some(record) = records.read(end, &mut payload).filter(|_| !header.closed) {
+            if header.logs.iter().any(|log| log.id == record.log && log.standing == Standing::Live)
+            {
+                undrained += u64::from(record.len);
+            }
+            end = records.after(end, record.len.into());
+            payload.clear();
+        }
+        Ok(Some(Self { header, slot, records, end, undrained }))
+    }
+
+    pub fn undrained(&self) -> u64 {
+        self.undrained
+    }
+
+    pub fn epoch(&self) -> u64 {
+        self.header.epoch
+    }
+
+    pub fn owner(&self) -> &Path {
+        &self.header.owner
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.header.closed
+    }
+
+    fn path(&self) -> &Path {
+        &self.records.region.handle().path
+    }
+
+    /// Whether a record beyond the break says that the break had been synced. If so it is rot.
+    fn breaks_before_a_sync(&self) -> bool {
+        let mut payload = Vec::new();
+        let beyond = self.end + 8..self.header.tail + self.header.capacity;
+        !self.header.closed
+            && beyond.step_by(8).any(|position| {
+                payload.clear();
+                let record = self.records.read(position, &mut payload);
+                record.is_some_and(|it| position.saturating_sub(it.unsynced.into()) > self.end)
+            })
+    }
+
+    fn live_logs(&self) -> impl Iterator<Item = &Entry> {
+        self.header.logs.iter().filter(|log| log.standing == Standing::Live)
+    }
+
+    /// Gives up on the records, durably.
+    pub fn discard(mut self) -> Result<()> {
+        self.header.logs.clear();
+        self.close()
+    }
+
+    fn close(mut self) -> Result<()> {
+        self.header.sequence += 1;
+        self.header.tail = self.end;
+        self.header.closed = true;
+        self.header.write(&self.records.region, self.slot)
+    }
+}
+
+/// The verdict on the ring of a directory that was not detached cleanly.
+pub(crate) enum Recovery {
+    Replay(Remains),
+    /// The directory has moved on without the ring.
+    Discard(Remains),
+}
+
+impl Recovery {
+    /// Compares the ring with the directory that it was written for.
+    pub fn plan(disk: &dyn Disk, dir: &Path, ring: Remains, options: &FsOptions) -> Result<Self> {
+        let is_stranger = |name: &OsStr| {
+            options.is_log(name)
+                && ring.header.logs.iter().all(|log| log.name != name)
+                && disk.stat(&dir.join(name)).is_ok_and(|stat| !stat.is_dir)
+        };
+        if let Some(name) = list_sorted(disk, dir)?.iter().find(|name| is_stranger(name)) {
+            if ring.undrained > 0 && !options.discard_undrained {
+                return Err(stale(&ring, dir, format_args!("it has gained the log {name:?}")));
+            }
+            return Ok(Self::Discard(ring));
+        }
+        for log in ring.live_logs().filter(|log| log.len > 0).cloned().collect::<Vec<_>>() {
+            let path = dir.join(&log.name);
+            let handle = optional(Handle::open(disk, &path, Open::READ))?;
+            match handle.map(|it| checksum_of(&it, log.len)).transpose()?.flatten() {
+                None if options.discard_undrained || options.salvage_logs => {
+                    return Ok(Self::Discard(ring));
+                }
+                None => {
+                    let how =
+                        format_args!("{:?} no longer has its {} synced bytes", log.name, log.len);
+                    return Err(stale(&ring, dir, how));
+                }
+                Some(checksum) if checksum == log.checksum || options.salvage_logs => {}
+                Some(_) if options.discard_undrained => return Ok(Self::Discard(ring)),
+                Some(_) => return Err(rotten(&path)),
+            }
+        }
+        if !options.salvage_logs && ring.breaks_before_a_sync() {
+            return Err(rotten(ring.path()));
+        }
+        Ok(Self::Replay(ring))
+    }
+
+    /// Log bytes that carrying this out would add to the files.
+    pub fn replayed_bytes(&self) -> u64 {
+        match self {
+            Self::Replay(ring) => ring.undrained,
+            Self::Discard(_) => 0,
+        }
+    }
+
+    /// May be cut short and repeated any number of times.
+    pub fn carry_out(self, disk: &dyn Disk, dir: &Path) -> Result<()> {
+        match self {
+            Self::Replay(ring) if ring.header.closed => Ok(()),
+            Self::Replay(ring) => replay(disk, dir, ring),
+            Self::Discard(ring) => {
+                tracing::warn!(ring = ?ring.path(), bytes = ring.undrained, "discarding a stale log ring");
+                ring.discard()
+            }
+        }
+    }
+}
+
+fn replay(disk: &dyn Disk, dir: &Path, mut ring: Remains) -> Result<()> {
+    // After a kill, what was read from the ring may itself not be durable yet.
+    ring.records.region.persist(0, ring.records.region.len())?;
+    for log in ring.header.logs.iter().filter(|log| log.standing == Standing::Removed) {
+        let path = dir.join(&log.name);
+        optional(disk.remove(&path).context(&path, "remove"))?;
+    }
+    let live: Vec<_> = ring.live_logs().cloned().collect();
+    let open = |log: &Entry| {
+        let handle = Handle::open(disk, &dir.join(&log.name), Open::CREATE)?;
+        // Whatever lies beyond was never synced, and may have holes.
+        handle.set_len(log.len).map(|()| handle)
+    };
+    let handles = live.iter().map(open).collect::<Result<Vec<_>>>()?;
+    let mut targets: Vec<_> = live
+        .iter()
+        .zip(&handles)
+        .map(|(log, handle)| Target {
+            id: log.id,
+            handle,
+            len: log.len,
+            checksum: log.checksum,
+            written: 0,
+        })
+        .collect();
+    copy_out(&ring.records, ring.header.tail..ring.end, &mut targets)?;
+    handles.iter().try_for_each(Handle::sync)?;
+    sync_dir(disk, dir)?;
+    for log in &mut ring.header.logs {
+        if let Some(target) = targets.iter().find(|target| target.id == log.id) {
+            (log.len, log.checksum) = (target.len, target.checksum);
+        }
+    }
+    tracing::info!(?dir, bytes = ring.undrained, "replayed the log ring");
+    ring.close()
+}
+
+fn stale(ring: &Remains, dir: &Path, how: std::fmt::Arguments<'_>) -> Error {
+    let problem = format!(
+        "this log ring holds {} undrained bytes, but {dir:?} has been restored, damaged or used by \
+         another program since: {how}. To open it without them, set discard_undrained",
+        ring.undrained
+    );
+    Error::at(ErrorKind::Mismatch, ring.path(), problem)
+}
+
+fn rotten(path: &Path) -> Error {
+    let problem = "the log is damaged before a point that was synced. \
+                   To keep what comes before the damage, set salvage_logs";
+    Error::at(ErrorKind::Damaged, path, problem)
+}

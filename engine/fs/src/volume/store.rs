@@ -1,0 +1,171 @@
+//! Where the bytes of one cached file live: in the file itself, or in a part on each device.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use super::descriptor::{Descriptor, Location};
+use super::device::Device;
+use crate::error::{Error, ErrorKind, Result};
+use crate::hash::mix_all;
+use crate::io::{Disk, Handle, Op, Request, complete};
+use crate::page::PAGE_BYTES;
+
+/// Open for direct I/O.
+pub(crate) struct Part {
+    pub handle: Handle,
+    pub device: Arc<Device>,
+}
+
+struct Striping {
+    name: Handle,
+    descriptor: Descriptor,
+    /// The length that the descriptor on disk gives.
+    recorded_len: AtomicU64,
+}
+
+/// Callers serialise the methods that change a length.
+pub(crate) struct Store {
+    /// The name that the file was opened by, for messages.
+    path: PathBuf,
+    pub parts: Vec<Part>,
+    striping: Option<Striping>,
+    /// Why it could not be opened for writing, if it could not.
+    pub read_only: Option<Error>,
+}
+
+impl Store {
+    pub fn plain(part: Part) -> Self {
+        Self { path: part.handle.path.clone(), parts: vec![part], striping: None, read_only: None }
+    }
+
+    /// Refuses a part that is shorter than the descriptor says.
+    pub(super) fn striped(name: Handle, descriptor: Descriptor, parts: Vec<Part>) -> Result<Self> {
+        for (lane, part) in parts.iter().enumerate() {
+            let (has, needs) = (part.handle.stat()?.len, descriptor.part_len(lane, descriptor.len));
+            if has < needs {
+                let problem = format!("its part {:?} has {has} of {needs} bytes", part.handle.path);
+                return Err(Error::at(ErrorKind::Damaged, &name.path, problem));
+            }
+        }
+        let (path, recorded_len) = (name.path.clone(), descriptor.len.into());
+        Ok(Self {
+            path,
+            parts,
+            striping: Some(Striping { name, descriptor, recorded_len }),
+            read_only: None,
+        })
+    }
+
+    pub fn read_only_because(self, refusal: Error) -> Self {
+        Self { read_only: Some(refusal), ..self }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn is_striped(&self) -> bool {
+        self.striping.is_some()
+    }
+
+    /// The file that the directory names.
+    pub fn named(&self) -> &Handle {
+        self.striping.as_ref().map_or(&self.parts[0].handle, |striping| &striping.name)
+    }
+
+    pub fn len(&self) -> Result<u64> {
+        match &self.striping {
+            Some(striping) => Ok(striping.recorded_len.load(SeqCst)),
+            None => Ok(self.named().stat()?.len),
+        }
+    }
+
+    pub fn locate(&self, page: u64) -> Location {
+        match &self.striping {
+            Some(striping) => striping.descriptor.locate(page),
+            None => Location { lane: 0, offset: page * PAGE_BYTES },
+        }
+    }
+
+    /// The first page from `page` on that `lane` holds.
+    pub fn next_on_lane(&self, page: u64, lane: usize) -> u64 {
+        self.striping.as_ref().map_or(page, |it| it.descriptor.next_on_lane(page, lane))
+    }
+
+    /// The pages that a transfer must span to keep every device busy.
+    pub fn row_pages(&self) -> u64 {
+        let stripe = self.striping.as_ref().map_or(0, |it| it.descriptor.stripe_pages);
+        u64::from(stripe) * self.parts.len() as u64
+    }
+
+    /// Changes whenever anything, in this process or not, could have changed the contents.
+    pub fn fingerprint(&self) -> Result<u64> {
+        let mut handles = self.parts.iter().map(|part| &part.handle).chain([self.named()]);
+        handles.try_fold(0, |hash, handle| {
+            let stat = handle.stat()?;
+            Ok(mix_all([hash, stat.inode, stat.born, stat.modified, stat.changed, stat.len]))
+        })
+    }
+
+    fn part_len(&self, lane: usize, len: u64) -> u64 {
+        self.striping.as_ref().map_or(len, |striping| striping.descriptor.part_len(lane, len))
+    }
+
+    /// Makes the parts hold at least `least` bytes of the file and at most `most`. Direct writes
+    /// pad the last page, and a file that was only lengthened has had no write at all.
+    pub fn fit(&self, least: u64, most: u64) -> Result<()> {
+        for (lane, part) in self.parts.iter().enumerate() {
+            let has = part.handle.stat()?.len;
+            let wanted = has.clamp(self.part_len(lane, least), self.part_len(lane, most));
+            if wanted != has {
+                part.handle.set_len(wanted)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Cuts the file short. The descriptor goes first, since it may never promise missing bytes.
+    pub fn truncate(&self, len: u64) -> Result<()> {
+        if self.striping.as_ref().is_some_and(|it| it.recorded_len.load(SeqCst) > len) {
+            self.record_len(len)?;
+        }
+        self.fit(0, len)
+    }
+
+    /// Makes the first `len` bytes durable, on all devices at once, and then says so.
+    pub fn sync(&self, disk: &dyn Disk, len: u64) -> Result<()> {
+        let mut batch: Vec<_> =
+            self.parts.iter().map(|part| Request::new(&*part.handle.file, 0, Op::Sync)).collect();
+        complete(disk, &mut batch);
+        for (request, part) in batch.iter().zip(&self.parts) {
+            if let Err(cause) = &request.result {
+                return Err(self.failure(part, "sync", cause));
+            }
+        }
+        self.record_len(len)
+    }
+
+    fn record_len(&self, len: u64) -> Result<()> {
+        let Some(Striping { name, descriptor, recorded_len }) = &self.striping else {
+            return Ok(());
+        };
+        if recorded_len.load(SeqCst) != len {
+            name.write_sector(&Descriptor { len, ..descriptor.clone() }.encode())?;
+            recorded_len.store(len, SeqCst);
+        }
+        Ok(())
+    }
+
+    /// An error that names the file, and the part if that is another file.
+    pub fn failure(&self, part: &Part, action: &str, cause: &std::io::Error) -> Error {
+        match self.striping {
+            Some(_) => Error::io(
+                &self.path,
+                format_args!("{action} (in its part {:?})", part.handle.path),
+                cause,
+            ),
+            None => Error::io(&self.path, action, cause),
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! The file layer through its public face, on the real disk.
+
+mod cache;
+mod directory;
+mod flushing;
+mod logs;
+mod model;
+mod tier;
+mod volume;
+
+use std::path::{Path, PathBuf};
+
+use tierkv_fs::{File, Fs, FsOptions, PAGE_SIZE};
+
+const PAGE: u64 = PAGE_SIZE as u64;
+
+struct Scratch(tempfile::TempDir);
+
+impl Scratch {
+    fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+}
+
+fn small(pages: u64) -> FsOptions {
+    FsOptions::new().cache_pages(pages).max_cache_size(64 << 20).ring_size(64 << 10)
+}
+
+fn pattern(seed: u64, len: u64) -> Vec<u8> {
+    let mut bytes = vec![0; len as usize];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+fn store(fs: &Fs, path: &Path, bytes: &[u8]) {
+    let file = fs.create(path).unwrap();
+    file.append(bytes).unwrap();
+    file.sync().unwrap();
+}
+
+fn contents(file: &File) -> Vec<u8> {
+    let mut bytes = vec![0; file.len().unwrap() as usize + 1];
+    let read = file.read_at(&mut bytes, 0).unwrap();
+    bytes.truncate(read);
+    bytes
+}
+
+fn load(fs: &Fs, path: &Path) -> Vec<u8> {
+    contents(&fs.open(path).unwrap())
+}
+
+fn touch(file: &File, pages: impl IntoIterator<Item = u64>) {
+    for page in pages {
+        file.read_at_with(&mut [0; 8], page * PAGE, tierkv_fs::Access::Random).unwrap();
+    }
+}
+
+fn device_bytes_read(fs: &Fs) -> u64 {
+    fs.stats().devices.iter().map(|device| device.read_bytes).sum()
+}
+
+fn copy_tree(from: &Path, to: &Path) {
+    assert!(
+        std::process::Command::new("cp").arg("-r").args([from, to]).status().unwrap().success()
+    );
+}

@@ -1,4 +1,4 @@
-.PHONY: run build test loom lint setup
+.PHONY: run build test loom lint bench setup
 
 run: build
 	exec target/release/tierkv serve --dir data --listen 127.0.0.1:7420 $(ARGS)
@@ -17,6 +17,9 @@ lint: setup
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	cargo check --workspace --locked
+
+bench: build
+	target/release/tierkv-bench compare --dir target/bench --out target/bench $(ARGS)
 
 setup:
 	@scripts/install-deps.sh

@@ -1,0 +1,5 @@
+//! Benchmarks of tierkv.
+
+fn main() -> std::process::ExitCode {
+    tierkv_ycsb::bench()
+}

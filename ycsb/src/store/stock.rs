@@ -1,0 +1,186 @@
+//! Stock RocksDB on its own Env: the peer, with all of tierkv's tuning unless its mode is `default`.
+
+use std::hint::black_box;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use rocksdb::{
+    BlockBasedOptions, Cache, DB, DEFAULT_COLUMN_FAMILY_NAME, Options, ReadOptions,
+    WaitForCompactOptions, WriteBufferManager, WriteOptions,
+};
+use tierkv::settings::parse_size;
+use tierkv::tuning;
+
+use super::{Session, Store};
+use crate::properties::{Properties, Property};
+
+const MIB: u64 = 1 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Mode {
+    /// RocksDB's own defaults, whatever the memory.
+    Default,
+    /// All spare memory in a HyperClockCache.
+    BlockCache,
+    /// Most of it in a row cache, and the rest in a HyperClockCache.
+    RowCache,
+    /// Tables are mapped, and the kernel's cache has the memory.
+    Mmap,
+}
+
+impl Mode {
+    const ALL: [Self; 4] = [Self::Default, Self::BlockCache, Self::RowCache, Self::Mmap];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Default => "default",
+            Self::BlockCache => "block-cache",
+            Self::RowCache => "row-cache",
+            Self::Mmap => "mmap",
+        }
+    }
+
+    /// The sizes of the block cache and the row cache. Memtables are charged to the block cache,
+    /// so that it has their memory while nothing is written.
+    fn cache_sizes(self, memory: u64) -> (u64, u64) {
+        // The rest is for code, threads, compaction's buffers and the allocator's slack.
+        let spare = (memory - memory / 8).saturating_sub(24 * MIB).max(memory / 2);
+        let memtables = tuning::memtable_bytes(memory);
+        match self {
+            Self::RowCache => {
+                let blocks = memtables + memory / 32;
+                (blocks, spare.saturating_sub(blocks))
+            }
+            Self::Mmap => (memtables + memory / 8, 0),
+            Self::Default | Self::BlockCache => (spare, 0),
+        }
+    }
+}
+
+pub(crate) struct Settings {
+    dir: PathBuf,
+    options: Options,
+}
+
+impl Settings {
+    pub(super) fn from_properties(properties: &mut Properties) -> Result<Self> {
+        let dir = super::directory(properties, "rocksdb.dir")?;
+        let mode = properties.choice("rocksdb.mode", &Mode::ALL.map(|mode| (mode.name(), mode)))?;
+        let mode = mode.unwrap_or(Mode::Default);
+        let direct = properties.flag("rocksdb.direct")?.unwrap_or(false);
+        ensure!(
+            !(direct && mode == Mode::Mmap),
+            "rocksdb.direct=true cannot go with rocksdb.mode=mmap"
+        );
+        let memory = properties.parsed("rocksdb.memory", |text| {
+            let bytes = parse_size(text)?;
+            ensure!((32 * MIB..=1 << 42).contains(&bytes), "expected a size from 32MiB to 4TiB");
+            Ok(bytes)
+        })?;
+        let memory = memory.unwrap_or(1024 * MIB);
+        let (blocks, rows) = mode.cache_sizes(memory);
+        let blocks = properties.parsed("rocksdb.block_cache", parse_size)?.unwrap_or(blocks);
+        let rows = properties.parsed("rocksdb.row_cache", parse_size)?.unwrap_or(rows);
+
+        let mut options = match mode {
+            Mode::Default => Options::default(),
+            _ => tuned(memory, blocks.clamp(MIB, memory), rows),
+        };
+        options.create_if_missing(true);
+        options.set_allow_mmap_reads(mode == Mode::Mmap);
+        options.set_use_direct_reads(direct);
+        options.set_use_direct_io_for_flush_and_compaction(direct);
+        if let Some(extra @ Property { value, .. }) = &properties.take("rocksdb.options") {
+            options =
+                options.get_options_from_string(value).map_err(|error| extra.refuse(error))?;
+        }
+        Ok(Self { dir, options })
+    }
+
+    pub(super) fn open(self) -> Result<Stock> {
+        // Named, because the batched form of MultiGet wants the family's handle.
+        let families = [(DEFAULT_COLUMN_FAMILY_NAME, self.options.clone())];
+        let db = DB::open_cf_with_opts(&self.options, &self.dir, families);
+        Ok(Stock(db.with_context(|| format!("cannot open {}", self.dir.display()))?))
+    }
+}
+
+fn tuned(memory: u64, block_cache: u64, row_cache: u64) -> Options {
+    let (mut options, mut table) = (Options::default(), BlockBasedOptions::default());
+    tuning::tune(&mut options, &mut table, memory);
+    // An entry size of 0 lets the cache size its own table.
+    let cache = Cache::new_hyper_clock_cache(block_cache as usize, 0);
+    table.set_block_cache(&cache);
+    options.set_block_based_table_factory(&table);
+    // A limit of 0 only charges the memtables, and forces no flush.
+    let charged = WriteBufferManager::new_write_buffer_manager_with_cache(0, false, cache);
+    options.set_write_buffer_manager(&charged);
+    if row_cache > 0 {
+        // HyperClockCache takes only keys of 16 bytes, so it cannot hold rows.
+        options.set_row_cache(&Cache::new_lru_cache(row_cache as usize));
+    }
+    options
+}
+
+pub(super) struct Stock(DB);
+
+impl Store for Stock {
+    fn session(&self, sync: bool) -> Result<Box<dyn Session + '_>> {
+        let mut write = WriteOptions::default();
+        write.set_sync(sync);
+        Ok(Box::new(StockSession { db: &self.0, read: ReadOptions::default(), write }))
+    }
+
+    fn stats(&self) -> Result<serde_json::Value> {
+        Ok(self.0.property_value(rocksdb::properties::STATS)?.into())
+    }
+
+    fn settle(&self) -> Result<()> {
+        let mut options = WaitForCompactOptions::default();
+        options.set_flush(true);
+        Ok(self.0.wait_for_compact(&options)?)
+    }
+}
+
+struct StockSession<'a> {
+    db: &'a DB,
+    read: ReadOptions,
+    write: WriteOptions,
+}
+
+impl Session for StockSession<'_> {
+    fn get(&mut self, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()> {
+        if let Some(value) = self.db.get_pinned_opt(key, &self.read)? {
+            found(&value);
+        }
+        Ok(())
+    }
+
+    fn get_many(&mut self, keys: &[Vec<u8>], found: &mut dyn FnMut(usize, &[u8])) -> Result<()> {
+        let family = self.db.cf_handle(DEFAULT_COLUMN_FAMILY_NAME).context("no default family")?;
+        let values = self.db.batched_multi_get_cf_opt(&family, keys, false, &self.read);
+        for (index, value) in values.into_iter().enumerate() {
+            value?.iter().for_each(|value| found(index, value));
+        }
+        Ok(())
+    }
+
+    fn put(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
+        Ok(self.db.put_opt(key, value, &self.write)?)
+    }
+
+    fn scan(&mut self, start: &[u8], limit: usize) -> Result<usize> {
+        let mut cursor = self.db.raw_iterator();
+        cursor.seek(start);
+        let mut count = 0;
+        while black_box(cursor.item()).is_some() {
+            count += 1;
+            if count == limit {
+                break;
+            }
+            cursor.next();
+        }
+        cursor.status()?;
+        Ok(count)
+    }
+}

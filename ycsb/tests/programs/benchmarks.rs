@@ -1,0 +1,83 @@
+//! Each benchmark at a toy size: it must run, report, and leave nothing behind.
+
+use crate::{Finished, bench};
+
+/// `None`, after saying so, where the machine lacks what the benchmark needs.
+pub fn run_small(arguments: &str) -> Option<(Finished, tempfile::TempDir)> {
+    let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let run = bench(dir.path(), &format!("{arguments} --dir scratch"));
+    let lacks = ["io_uring", "O_DIRECT", "need root", "cgroup", "mount failed", "cannot run mkfs"];
+    if (run.status != Some(0) || run.stdout.is_empty())
+        && lacks.iter().any(|what| run.stderr.contains(what))
+    {
+        eprintln!("skipped: {}", run.stderr);
+        return None;
+    }
+    let run = run.ok();
+    assert_eq!(dir.path().join("scratch").read_dir().unwrap().count(), 0);
+    Some((run, dir))
+}
+
+/// The first number in the given column of the table row that has the cell `name`.
+#[track_caller]
+pub fn cell(run: &Finished, name: &str, column: usize) -> f64 {
+    let mut rows =
+        run.stdout.lines().map(|line| line.split('|').skip(1).map(str::trim).collect::<Vec<_>>());
+    let row = rows.find(|row| row.contains(&name)).unwrap_or_else(|| panic!("{}", run.stdout));
+    let number = row[column].trim_start_matches('+').split([' ', '×', '%', ',']).next().unwrap();
+    number.parse().unwrap_or_else(|_| panic!("{}", run.stdout))
+}
+
+#[test]
+fn compare_writes_its_table_json_and_chart() {
+    let small = "--memory 96MiB --seconds 0.05 --rounds 1 --out out";
+    let picked = "--rows memory-c --sides tierkv,row-cache";
+    let Some((run, dir)) = run_small(&format!("compare {small} {picked}")) else { return };
+    let read = |name| std::fs::read_to_string(dir.path().join("out").join(name)).unwrap();
+    let json: serde_json::Value = serde_json::from_str(&read("compare.json")).unwrap();
+    let rate = |side: &str| {
+        let round = &json["rows"]["memory-c"][side][0];
+        round["operations"].as_f64().unwrap() / round["seconds"].as_f64().unwrap()
+    };
+    let ratio = rate("tierkv") / rate("row-cache");
+    assert!((cell(&run, "C, data a third of memory, 2 threads", 2) - ratio).abs() < 0.006);
+    assert!(read("compare.svg").contains("stock row-cache"));
+    bench(dir.path(), "compare --memory 97MiB --out out --append").refused("cannot append");
+}
+
+#[test]
+fn cached_reads_reports_both_sides() {
+    let Some((run, _)) =
+        run_small("cached-reads --data 4MiB --seconds 0.02 --rounds 1 --threads 3")
+    else {
+        return;
+    };
+    assert!((cell(&run, "3", 1) / cell(&run, "3", 2) / cell(&run, "3", 3) - 1.0).abs() < 0.2);
+}
+
+#[test]
+fn log_reports_every_side() {
+    let Some((run, _)) = run_small("log --memory 64MiB --data 1MiB --seconds 0.02 --rounds 1")
+    else {
+        return;
+    };
+    assert!(cell(&run, "stock, tuned, logs recycled", 1) > 0.0);
+    assert!(run.stdout.contains("Synced puts"));
+}
+
+#[test]
+fn balance_finds_data_on_every_device() {
+    let Some((run, _)) = run_small("balance --data 8MiB") else { return };
+    for layout in ["stripe", "rotate", "hash"] {
+        assert!(cell(&run, layout, 2) < 100.0, "{}", run.stdout);
+    }
+}
+
+#[test]
+fn promotion_counts_the_migrations_of_both_ways() {
+    let Some((run, _)) = run_small("promotion --cache 2MiB --seconds 0.05 --rounds 1") else {
+        return;
+    };
+    assert!(cell(&run, "on every access", 1) > 0.0);
+    assert!(cell(&run, "at first", 1) <= 100.0);
+}

@@ -1,0 +1,201 @@
+//! The subcommands that manage a running server.
+
+use std::{
+    io::{Write, stdout},
+    time::SystemTime,
+};
+
+use anyhow::Result;
+use clap::{Args, Subcommand};
+use serde_json::{Value, json};
+use tierkv_proto::{Client, v1::ConfigureRequest};
+use tonic_health::pb::{
+    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
+};
+
+use super::{
+    connection::{Remote, RemoteCommand},
+    exit::No,
+    format::{Data, Range, escape},
+    progress::Progress,
+    table::size,
+};
+use crate::config::parse_switch;
+
+/// The choice between a report for people and one for programs.
+#[derive(Args)]
+pub struct Output {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl Output {
+    pub fn print(&self, json: Value, text: impl AsRef<str>) -> Result<()> {
+        match self.json {
+            true => writeln!(stdout(), "{json}")?,
+            false => writeln!(stdout(), "{}", text.as_ref())?,
+        }
+        Ok(())
+    }
+}
+
+#[derive(Subcommand)]
+pub enum Namespace {
+    /// List the namespaces
+    List(Remote<ListNamespaces>),
+    /// Create a namespace
+    Create(Remote<CreateNamespace>),
+    /// Remove a namespace with all of its keys
+    Drop(Remote<DropNamespace>),
+}
+
+impl Namespace {
+    pub fn run(self) -> Result<()> {
+        match self {
+            Self::List(command) => command.run(),
+            Self::Create(command) => command.run(),
+            Self::Drop(command) => command.run(),
+        }
+    }
+}
+
+#[derive(Args)]
+pub struct ListNamespaces {
+    #[command(flatten)]
+    output: Output,
+}
+
+impl RemoteCommand for ListNamespaces {
+    async fn run(self, client: Client) -> Result<()> {
+        client.namespaces().await?.into_iter().try_for_each(|namespace| {
+            let line = escape(namespace.name.as_bytes()) + if namespace.ttl { "\tttl" } else { "" };
+            self.output.print(json!({ "name": namespace.name, "ttl": namespace.ttl }), line)
+        })
+    }
+}
+
+#[derive(Args)]
+pub struct CreateNamespace {
+    /// Its name
+    name: String,
+    /// Let its keys expire; this cannot be changed later
+    #[arg(long)]
+    ttl: bool,
+}
+
+impl RemoteCommand for CreateNamespace {
+    async fn run(self, client: Client) -> Result<()> {
+        match self.ttl {
+            true => client.create_ttl_namespace(&self.name).await?,
+            false => client.create_namespace(&self.name).await?,
+        };
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct DropNamespace {
+    /// Its name
+    name: String,
+}
+
+impl RemoteCommand for DropNamespace {
+    async fn run(self, client: Client) -> Result<()> {
+        Ok(client.drop_namespace(&self.name).await?)
+    }
+}
+
+#[derive(Args)]
+pub struct Health {
+    #[command(flatten)]
+    output: Output,
+}
+
+impl RemoteCommand for Health {
+    async fn run(self, client: Client) -> Result<()> {
+        let mut health = HealthClient::new(client.channel());
+        let reply = health.check(HealthCheckRequest::default()).await;
+        let serving = reply.map_err(tierkv_proto::Error::from)?.into_inner().status()
+            == ServingStatus::Serving;
+        self.output.print(
+            json!({ "serving": serving }),
+            if serving { "serving" } else { "not serving" },
+        )?;
+        if serving { Ok(()) } else { Err(No("`tierkv stats` shows the cause".into()).into()) }
+    }
+}
+
+#[derive(Args)]
+pub struct Flush {}
+
+impl RemoteCommand for Flush {
+    async fn run(self, client: Client) -> Result<()> {
+        let _progress = Progress::start("Flushing");
+        Ok(client.flush().await?)
+    }
+}
+
+#[derive(Args)]
+#[command(mut_arg("json", |json| json.hide(true)))]
+pub struct Compact {
+    #[command(flatten)]
+    range: Range,
+    #[command(flatten)]
+    data: Data,
+}
+
+impl RemoteCommand for Compact {
+    async fn run(self, client: Client) -> Result<()> {
+        let range = self.range.parse(&self.data)?;
+        let _progress = Progress::start("Compacting");
+        Ok(self.data.scope(&client).compact(range).await?)
+    }
+}
+
+#[derive(Args)]
+pub struct Configure {
+    /// The bound on the server's memory, such as 2GiB
+    #[arg(long, value_name = "SIZE", value_parser = tierkv::settings::parse_size)]
+    memory: Option<u64>,
+    /// Empty the caches and read past them, or use them again
+    #[arg(long, value_name = "on|off", value_parser = parse_switch)]
+    bypass_cache: Option<bool>,
+    #[command(flatten)]
+    output: Output,
+}
+
+impl RemoteCommand for Configure {
+    async fn run(self, client: Client) -> Result<()> {
+        let changes = ConfigureRequest { memory: self.memory, bypass_cache: self.bypass_cache };
+        let now = client.configure(changes).await?;
+        let cache = if now.bypass_cache { "bypassed" } else { "in use" };
+        let text = format!("The memory budget is {}, and the cache is {cache}.", size(now.memory));
+        self.output.print(json!({ "memory": now.memory, "bypass_cache": now.bypass_cache }), text)
+    }
+}
+
+#[derive(Args)]
+pub struct Backup {
+    /// The new directory beneath the server's --backup-dir [default: the time, in UTC]
+    name: Option<String>,
+    #[command(flatten)]
+    output: Output,
+}
+
+impl RemoteCommand for Backup {
+    async fn run(self, client: Client) -> Result<()> {
+        let now =
+            || humantime::format_rfc3339_seconds(SystemTime::now()).to_string().replace(':', "");
+        let progress = Progress::start("Backing up");
+        let mut backup = client.backup(&self.name.unwrap_or_else(now)).await?;
+        let mut last = Default::default();
+        while let Some(report) = backup.progress().await? {
+            progress.set_bytes(report.copied_bytes, report.total_bytes);
+            last = report;
+        }
+        drop(progress);
+        let text = format!("Backed up {} to {} on the server.", size(last.copied_bytes), last.path);
+        self.output.print(json!({ "path": last.path, "bytes": last.copied_bytes }), text)
+    }
+}

@@ -1,0 +1,114 @@
+//! Keys and values as people type and read them.
+
+use std::{
+    ffi::{OsStr, OsString},
+    fmt::Write as _,
+    os::unix::ffi::OsStrExt,
+};
+
+use anyhow::Result;
+use bytes::Bytes;
+use clap::Args;
+use serde_json::{Map, Value};
+use tierkv_proto::{Client, KeyRange};
+
+use super::exit::Usage;
+
+/// The flags of every subcommand that handles keys.
+#[derive(Args)]
+pub struct Data {
+    /// The namespace [default: the default one]
+    #[arg(short, long, value_name = "NAME")]
+    namespace: Option<String>,
+    /// Keys and values are hexadecimal, as given and as printed
+    #[arg(long)]
+    pub hex: bool,
+    /// Print JSON, one object a line; bytes that are not UTF-8 appear as key_hex or value_hex
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl Data {
+    pub fn scope(&self, client: &Client) -> Client {
+        client.with_namespace(self.namespace.clone().unwrap_or_default())
+    }
+
+    pub fn parse(&self, argument: &OsStr) -> Result<Bytes> {
+        self.parse_bytes(argument.as_bytes().to_vec())
+    }
+
+    pub fn parse_bytes(&self, mut bytes: Vec<u8>) -> Result<Bytes> {
+        if !self.hex {
+            return Ok(bytes.into());
+        }
+        bytes.retain(|byte| !byte.is_ascii_whitespace());
+        let digits = bytes.strip_prefix(b"0x").unwrap_or(&bytes);
+        Ok(hex::decode(digits).map_err(|why| Usage(format!("not hexadecimal: {why}")))?.into())
+    }
+
+    /// Bytes as part of a line.
+    pub fn show(&self, bytes: &[u8]) -> String {
+        if self.hex { hex::encode(bytes) } else { escape(bytes) }
+    }
+
+    /// Adds the member `name`, or `name_hex`.
+    pub fn add_json(&self, object: &mut Map<String, Value>, name: &str, bytes: &[u8]) {
+        match std::str::from_utf8(bytes) {
+            Ok(text) if !self.hex => object.insert(name.into(), text.into()),
+            _ => object.insert(format!("{name}_hex"), hex::encode(bytes).into()),
+        };
+    }
+}
+
+/// The flags that choose a range of keys.
+#[derive(Args)]
+pub struct Range {
+    /// Only keys that begin with this
+    #[arg(short, long)]
+    prefix: Option<OsString>,
+    /// The lowest key, inclusive
+    #[arg(long, value_name = "KEY")]
+    start: Option<OsString>,
+    /// The highest key, exclusive
+    #[arg(long, value_name = "KEY")]
+    end: Option<OsString>,
+}
+
+impl Range {
+    pub fn parse(&self, data: &Data) -> Result<KeyRange> {
+        let bound = |bound: &Option<OsString>| data.parse(bound.as_deref().unwrap_or_default());
+        Ok(KeyRange::prefix(bound(&self.prefix)?)
+            .from(bound(&self.start)?)
+            .until(bound(&self.end)?))
+    }
+}
+
+/// Text that stays on one line and cannot steer a terminal.
+pub fn escape(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    let escape_all = |text: &mut String, bytes: &[u8]| {
+        let _ = write!(text, "{}", bytes.escape_ascii());
+    };
+    for chunk in bytes.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            if character.is_control() || character == '\\' {
+                escape_all(&mut text, character.encode_utf8(&mut [0; 4]).as_bytes());
+            } else {
+                text.push(character);
+            }
+        }
+        escape_all(&mut text, chunk.invalid());
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_what_is_not_plain_text_is_escaped() {
+        assert_eq!(escape("naïve \"text\"".as_bytes()), "naïve \"text\"");
+        assert_eq!(escape(b"a\tb\n\\\x1b[0m\xff\xc2\x9b"), r"a\tb\n\\\x1b[0m\xff\xc2\x9b");
+    }
+}

@@ -1,0 +1,180 @@
+//! `get`, `scan` and `watch`.
+
+use std::{
+    ffi::OsString,
+    io::{BufWriter, IsTerminal, Write, stdout},
+};
+
+use anyhow::Result;
+use clap::Args;
+use serde_json::{Map, Value};
+use tierkv_proto::{Client, v1::event::Kind};
+
+use super::{
+    connection::RemoteCommand,
+    exit::No,
+    format::{Data, Range, escape},
+};
+
+#[derive(Args)]
+pub struct Get {
+    /// The key, or several
+    #[arg(required = true, value_name = "KEY")]
+    keys: Vec<OsString>,
+    #[command(flatten)]
+    data: Data,
+}
+
+impl RemoteCommand for Get {
+    async fn run(self, client: Client) -> Result<()> {
+        let Self { keys, data } = self;
+        let keys = keys.iter().map(|key| data.parse(key)).collect::<Result<Vec<_>>>()?;
+        let values = data.scope(&client).multi_get(&keys).await?;
+        let mut out = stdout().lock();
+        let mut missing = Vec::new();
+        for (key, value) in keys.iter().zip(&values) {
+            match value {
+                None if data.json => {
+                    let mut object = entry_json(&data, key, None);
+                    object.insert("value".into(), Value::Null);
+                    writeln!(out, "{}", Value::Object(object))?;
+                }
+                None => {}
+                Some(value) if data.json || keys.len() > 1 => {
+                    writeln!(out, "{}", entry_line(&data, key, Some(value), 0))?;
+                }
+                Some(value) if data.hex => writeln!(out, "{}", data.show(value))?,
+                Some(value) if out.is_terminal() => {
+                    let lines =
+                        value.strip_suffix(b"\n").unwrap_or(value).split(|&byte| byte == b'\n');
+                    for line in lines {
+                        match std::str::from_utf8(line) {
+                            Ok(text) if text.chars().all(|it| it == '\t' || !it.is_control()) => {
+                                writeln!(out, "{text}")?
+                            }
+                            _ => writeln!(out, "{}", escape(line))?,
+                        }
+                    }
+                }
+                Some(value) => out.write_all(value)?,
+            }
+            missing.extend(value.is_none().then(|| data.show(key)));
+        }
+        out.flush()?;
+        if missing.is_empty() {
+            Ok(())
+        } else {
+            Err(No(format!("no such key: {}", missing.join(", "))).into())
+        }
+    }
+}
+
+#[derive(Args)]
+pub struct Scan {
+    #[command(flatten)]
+    range: Range,
+    /// Stop after this many keys
+    #[arg(short, long, value_name = "COUNT")]
+    limit: Option<u64>,
+    /// Go from the highest key down
+    #[arg(short, long)]
+    reverse: bool,
+    /// Leave the values out
+    #[arg(short, long)]
+    keys_only: bool,
+    /// Resume after this key, the last that an earlier scan printed
+    #[arg(long, value_name = "KEY")]
+    after: Option<OsString>,
+    #[command(flatten)]
+    data: Data,
+}
+
+impl RemoteCommand for Scan {
+    async fn run(self, client: Client) -> Result<()> {
+        let data = &self.data;
+        let mut scan = tierkv_proto::Scan::range(self.range.parse(data)?)
+            .limit(self.limit.unwrap_or(0))
+            .reverse(self.reverse)
+            .keys_only(self.keys_only);
+        if let Some(key) = &self.after {
+            scan = scan.resume_after(data.parse(key)?);
+        }
+        let mut entries = data.scope(&client).scan(scan).await?;
+        let mut out = BufWriter::new(stdout().lock());
+        while let Some(entry) = entries.next().await? {
+            let value = (!self.keys_only).then_some(&*entry.value);
+            writeln!(out, "{}", entry_line(data, &entry.key, value, entry.expires_at_ms))?;
+        }
+        out.flush()?;
+        if entries.has_more() && stdout().is_terminal() {
+            eprintln!("There are more keys: go on with --after and the last key.");
+        }
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Watch {
+    #[command(flatten)]
+    range: Range,
+    /// Begin after this sequence number instead of now
+    #[arg(long, value_name = "SEQUENCE")]
+    after: Option<u64>,
+    /// Stop after this many changes
+    #[arg(short, long, value_name = "COUNT")]
+    limit: Option<u64>,
+    #[command(flatten)]
+    data: Data,
+}
+
+impl RemoteCommand for Watch {
+    async fn run(self, client: Client) -> Result<()> {
+        let data = &self.data;
+        let (client, range) = (data.scope(&client), self.range.parse(data)?);
+        let mut watcher = match self.after {
+            Some(sequence) => client.watch_after(range, sequence).await?,
+            None => client.watch(range).await?,
+        };
+        for _ in 0..self.limit.filter(|&limit| limit > 0).unwrap_or(u64::MAX) {
+            let event = watcher.next().await?;
+            let (kind, detail) = match event.kind() {
+                Kind::Put => ("put", Some(("value", &event.value))),
+                Kind::Delete => ("delete", None),
+                Kind::DeleteRange => ("delete-range", Some(("end", &event.end))),
+                Kind::Unspecified => ("unknown", None),
+            };
+            if data.json {
+                let mut object = entry_json(data, &event.key, None);
+                object.extend([
+                    ("sequence".into(), event.sequence.into()),
+                    ("kind".into(), kind.into()),
+                ]);
+                detail.inspect(|(name, bytes)| data.add_json(&mut object, name, bytes));
+                writeln!(stdout(), "{}", Value::Object(object))?;
+            } else {
+                let change = entry_line(data, &event.key, detail.map(|(_, bytes)| &**bytes), 0);
+                writeln!(stdout(), "{}\t{kind}\t{change}", event.sequence)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn entry_line(data: &Data, key: &[u8], value: Option<&[u8]>, expires_at_ms: u64) -> String {
+    if data.json {
+        let mut object = entry_json(data, key, value);
+        object.extend((expires_at_ms > 0).then(|| ("expires_at_ms".into(), expires_at_ms.into())));
+        return Value::Object(object).to_string();
+    }
+    match value {
+        Some(value) => format!("{}\t{}", data.show(key), data.show(value)),
+        None => data.show(key),
+    }
+}
+
+fn entry_json(data: &Data, key: &[u8], value: Option<&[u8]>) -> Map<String, Value> {
+    let mut object = Map::new();
+    data.add_json(&mut object, "key", key);
+    value.inspect(|value| data.add_json(&mut object, "value", value));
+    object
+}

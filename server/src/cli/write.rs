@@ -1,0 +1,121 @@
+//! `put` and `delete`.
+
+use std::{
+    ffi::OsString,
+    io::{IsTerminal, Read, Write, stdin, stdout},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
+use clap::{ArgGroup, Args};
+use serde_json::json;
+use tierkv_proto::{BatchOutcome, Client, KeyRange};
+
+use super::{
+    connection::RemoteCommand,
+    exit::{No, Usage},
+    format::{Data, Range},
+};
+use crate::config::parse_duration;
+
+/// No server takes a larger value, whatever its settings.
+const MAX_INPUT: u64 = 1 << 30;
+
+#[derive(Args)]
+pub struct Put {
+    /// The key
+    key: OsString,
+    /// The value; without it, or with `-`, it is read from standard input
+    #[arg(allow_negative_numbers = true)]
+    value: Option<OsString>,
+    /// Return only once the write would survive a power loss
+    #[arg(long)]
+    sync: bool,
+    /// Let the key expire after this long, such as 90s or 12h; needs a namespace with TTL
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    ttl: Option<Duration>,
+    /// Only if the key does not exist
+    #[arg(long, conflicts_with = "if_equals")]
+    if_absent: bool,
+    /// Only if the key has this value
+    #[arg(long, value_name = "VALUE", allow_negative_numbers = true)]
+    if_equals: Option<OsString>,
+    #[command(flatten)]
+    data: Data,
+}
+
+impl RemoteCommand for Put {
+    async fn run(self, client: Client) -> Result<()> {
+        let data = &self.data;
+        let key = data.parse(&self.key)?;
+        let value = match self.value.filter(|value| value != "-") {
+            Some(value) => data.parse(&value)?,
+            None => read_input(data)?,
+        };
+        let client = data.scope(&client).with_sync(self.sync);
+        let client = self.ttl.map_or(client.clone(), |ttl| client.with_ttl(ttl));
+        let (guarded, why_not) = match (&self.if_equals, self.if_absent) {
+            (Some(old), _) => {
+                (client.batch().if_equals(&key, data.parse(old)?), "does not have that value")
+            }
+            (None, true) => (client.batch().if_absent(&key), "exists"),
+            (None, false) => return report(data, client.put(key, value).await?),
+        };
+        match guarded.put(key, value).commit().await? {
+            BatchOutcome::Applied(sequence) => report(data, sequence),
+            BatchOutcome::ConditionFailed(_) => {
+                Err(No(format!("not stored: the key {why_not}")).into())
+            }
+        }
+    }
+}
+
+fn read_input(data: &Data) -> Result<Bytes> {
+    if stdin().is_terminal() {
+        eprintln!("Type the value, and end it with Ctrl-D.");
+    }
+    let mut bytes = Vec::new();
+    stdin().take(MAX_INPUT + 1).read_to_end(&mut bytes).context("cannot read standard input")?;
+    ensure!(bytes.len() as u64 <= MAX_INPUT, Usage("standard input holds more than 1 GiB".into()));
+    data.parse_bytes(bytes)
+}
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("keys").required(true).multiple(true).args(["key", "prefix", "start", "end", "all"])))]
+pub struct Delete {
+    /// The key
+    #[arg(conflicts_with_all = ["prefix", "start", "end", "all"])]
+    key: Option<OsString>,
+    #[command(flatten)]
+    range: Range,
+    /// Every key in the namespace
+    #[arg(long, conflicts_with_all = ["prefix", "start", "end"])]
+    all: bool,
+    /// Return only once the write would survive a power loss
+    #[arg(long)]
+    sync: bool,
+    #[command(flatten)]
+    data: Data,
+}
+
+impl RemoteCommand for Delete {
+    async fn run(self, client: Client) -> Result<()> {
+        let data = &self.data;
+        let client = data.scope(&client).with_sync(self.sync);
+        let sequence = match &self.key {
+            Some(key) => client.delete(data.parse(key)?).await?,
+            None if self.all => client.delete_range(KeyRange::all()).await?,
+            None => client.delete_range(self.range.parse(data)?).await?,
+        };
+        report(data, sequence)
+    }
+}
+
+/// A write that works says nothing, unless JSON was asked for.
+fn report(data: &Data, sequence: u64) -> Result<()> {
+    if data.json {
+        writeln!(stdout(), "{}", json!({ "sequence": sequence }))?;
+    }
+    Ok(())
+}

@@ -1,1 +1,0 @@
-//! The tierkv gRPC server and command line.

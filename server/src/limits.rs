@@ -1,0 +1,54 @@
+//! The server's bounds, whose defaults follow the memory budget.
+
+use std::time::Duration;
+
+/// The bounds as configured. What is unset follows the memory budget.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct LimitSettings {
+    pub connections: Option<usize>,
+    pub streams: Option<usize>,
+    pub pipelines: Option<usize>,
+    pub watchers: Option<usize>,
+    pub snapshots: Option<usize>,
+    pub snapshot_lease: Option<Duration>,
+    pub in_flight: Option<u64>,
+    /// The process's limit, of which connections get half by default and the database the rest.
+    pub open_files: Option<u64>,
+}
+
+/// The bounds in force.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub connections: usize,
+    /// Calls in progress, of any kind, over all connections.
+    pub streams: usize,
+    pub pipelines: usize,
+    pub watchers: usize,
+    pub snapshots: usize,
+    pub snapshot_lease: Duration,
+    /// What a client may send on a stream before the server has admitted it.
+    pub stream_window: u32,
+}
+
+impl LimitSettings {
+    pub fn in_flight(&self, memory: u64) -> u64 {
+        self.in_flight.unwrap_or(memory / 4)
+    }
+
+    pub fn resolve(&self, memory: u64) -> Limits {
+        let one_per = |bytes: u64, most: u64| (memory / bytes).clamp(16, most) as usize;
+        let stream_window = (self.in_flight(memory) / 4096).clamp(64 << 10, 1 << 20);
+        let streams = self.streams.unwrap_or(one_per(64 << 10, 65_536));
+        let spare_files = self.open_files.map_or(usize::MAX, |limit| (limit / 2) as usize);
+        Limits {
+            connections: self.connections.unwrap_or(one_per(256 << 10, 16_384).min(spare_files)),
+            streams,
+            // Each may have a window full of requests waiting.
+            pipelines: self.pipelines.unwrap_or(one_per(2 << 20, 512)),
+            watchers: self.watchers.unwrap_or(streams.div_ceil(2)),
+            snapshots: self.snapshots.unwrap_or(1024),
+            snapshot_lease: self.snapshot_lease.unwrap_or(Duration::from_secs(3600)),
+            stream_window: stream_window as u32,
+        }
+    }
+}

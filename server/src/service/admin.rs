@@ -1,0 +1,107 @@
+//! Namespaces, flushes, compactions and live settings.
+
+use tierkv::{Db, NamespaceOptions};
+use tierkv_proto::v1;
+use tonic::Status;
+
+use super::{
+    Service,
+    convert::{namespace_name, status},
+    read::ReplyRoom,
+};
+use crate::grpc::{Admitted, Replies};
+
+impl Service {
+    pub(super) async fn list_namespaces(
+        &self,
+        request: Admitted<v1::ListNamespacesRequest>,
+        replies: &Replies,
+    ) -> Result<(), Status> {
+        let charge = ReplyRoom::unary(&request, replies).charge(16 << 10).await?;
+        drop(request);
+        let describe =
+            |it: tierkv::Namespace| v1::Namespace { name: it.name().into(), ttl: it.has_ttl() };
+        let namespaces = self.db.namespaces().into_iter().map(describe).collect();
+        replies.send(v1::ListNamespacesResponse { namespaces }, charge).await
+    }
+
+    pub(super) async fn create_namespace(
+        &self,
+        request: Admitted<v1::CreateNamespaceRequest>,
+    ) -> Result<v1::CreateNamespaceResponse, Status> {
+        let (name, ttl) = (namespace_name(&request.name)?.to_owned(), request.ttl);
+        self.administer(move |db| {
+            db.create_namespace(&name, NamespaceOptions::new().ttl(ttl))?;
+            tracing::info!(name, ttl, "created a namespace");
+            Ok(v1::CreateNamespaceResponse {})
+        })
+        .await
+    }
+
+    pub(super) async fn drop_namespace(
+        &self,
+        request: Admitted<v1::DropNamespaceRequest>,
+    ) -> Result<v1::DropNamespaceResponse, Status> {
+        let name = namespace_name(&request.name)?.to_owned();
+        self.administer(move |db| {
+            db.drop_namespace(&name)?;
+            tracing::info!(name, "dropped a namespace");
+            Ok(v1::DropNamespaceResponse {})
+        })
+        .await
+    }
+
+    pub(super) async fn flush(
+        &self,
+        _: Admitted<v1::FlushRequest>,
+    ) -> Result<v1::FlushResponse, Status> {
+        self.administer(|db| db.flush().map(|()| v1::FlushResponse {})).await
+    }
+
+    pub(super) async fn compact(
+        &self,
+        request: Admitted<v1::CompactRequest>,
+    ) -> Result<v1::CompactResponse, Status> {
+        let namespace = self.namespace(&request.namespace)?;
+        let range = self.range(&request.start, &request.end, &request.prefix)?;
+        drop(request);
+        self.workers
+            .compactions
+            .run(move || namespace.compact_range(range))
+            .await?
+            .map_err(status)?;
+        Ok(v1::CompactResponse {})
+    }
+
+    pub(super) async fn configure(
+        &self,
+        request: Admitted<v1::ConfigureRequest>,
+    ) -> Result<v1::ConfigureResponse, Status> {
+        let v1::ConfigureRequest { memory, bypass_cache } = *request;
+        let (admission, limits) = (self.admission.clone(), self.limit_settings.clone());
+        self.administer(move |db| {
+            if let Some(memory) = memory {
+                db.set_memory(memory)?;
+                admission.set_capacity(limits.in_flight(memory));
+                tracing::info!(memory, "changed the memory budget");
+            }
+            if let Some(bypass) = bypass_cache {
+                db.set_cache_bypass(bypass)?;
+                tracing::info!(bypass, "changed whether the cache is bypassed");
+            }
+            Ok(v1::ConfigureResponse {
+                memory: db.memory(),
+                bypass_cache: db.stats().fs.cache.bypassed,
+            })
+        })
+        .await
+    }
+
+    async fn administer<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Db) -> tierkv::Result<T> + Send + 'static,
+    ) -> Result<T, Status> {
+        let db = self.db.clone();
+        self.workers.admin.run(move || work(&db)).await?.map_err(status)
+    }
+}

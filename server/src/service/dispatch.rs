@@ -1,0 +1,152 @@
+//! What every call goes through: its method, its caller's role, its limits, and its end.
+
+use std::{future::pending, sync::Arc, time::Instant};
+
+use tonic::{Code, Status};
+
+use super::{Method, Service, reflection};
+use crate::{
+    auth::{Credential, Role},
+    grpc::{self, Call, Handler, Replies, Requests},
+};
+
+/// The largest request to the health and reflection services.
+const MAX_STANDARD_REQUEST: usize = 1024;
+
+impl Handler for Arc<Service> {
+    fn handle(&self, call: Call) -> impl Future<Output = ()> + Send + 'static + use<> {
+        let Call { uri, headers, requests, replies } = call;
+        let service = self.clone();
+        let method = Method::from_path(uri.path());
+        let (credential, timeout) = (Credential::of(&headers), grpc::timeout(&headers));
+        async move {
+            let Some(method) = method else {
+                return replies.finish(&Err(Status::unimplemented("there is no such method")));
+            };
+            let started = Instant::now();
+            let deadline = timeout.and_then(|timeout| started.checked_add(timeout));
+            let outcome = service.run(method, &credential, deadline, requests, &replies).await;
+            replies.finish(&outcome);
+            service.record(method, started, &outcome);
+        }
+    }
+}
+
+impl Service {
+    async fn run(
+        &self,
+        method: Method,
+        credential: &Credential,
+        deadline: Option<Instant>,
+        mut requests: Requests,
+        replies: &Replies,
+    ) -> Result<(), Status> {
+        let (role, _slot) = match method.role() {
+            None => (Role::ReadOnly, self.probes.take()?),
+            Some(needed) => {
+                let role = self.security.role(credential)?;
+                role.require(needed)?;
+                (role, self.streams.take()?)
+            }
+        };
+        requests.set_max_message(match method {
+            Method::HealthCheck | Method::HealthWatch | Method::Reflection => MAX_STANDARD_REQUEST,
+            _ => self.db.limits().batch_size as usize,
+        });
+        // Dropping the answer frees all that it holds. The other branches are only ever polled,
+        // and so only cost anything, for a call that has to wait.
+        tokio::select! {
+            biased;
+            outcome = self.answer(method, role, requests, replies) => outcome,
+            reason = replies.cancelled() => Err(reason),
+            reason = expiry(deadline) => Err(reason),
+            reason = async { Box::pin(self.interruption(method, credential, role)).await },
+                if method.is_open_ended() => Err(reason),
+        }
+    }
+
+    /// Returns when the server stops, or the caller's token does.
+    async fn interruption(&self, method: Method, credential: &Credential, role: Role) -> Status {
+        tokio::select! {
+            () = self.stopping.cancelled() => Status::unavailable("the server is stopping"),
+            reason = self.security.revoked(credential, role), if method.role().is_some() => reason,
+        }
+    }
+
+    async fn answer(
+        &self,
+        method: Method,
+        role: Role,
+        requests: Requests,
+        replies: &Replies,
+    ) -> Result<(), Status> {
+        match method {
+            Method::Get => self.get(requests.only().await?, replies).await,
+            Method::Put => replies.send_small(self.put(requests.only().await?).await?).await,
+            Method::HealthCheck => self.check_health(requests.only().await?, replies).await,
+            // Boxed, so that the calls above are not as large as the largest of these.
+            _ => Box::pin(self.answer_others(method, role, requests, replies)).await,
+        }
+    }
+
+    async fn answer_others(
+        &self,
+        method: Method,
+        role: Role,
+        requests: Requests,
+        replies: &Replies,
+    ) -> Result<(), Status> {
+        macro_rules! small_reply {
+            ($handler:ident) => {
+                replies.send_small(self.$handler(requests.only().await?).await?).await
+            };
+        }
+        macro_rules! own_reply {
+            ($handler:ident) => {
+                self.$handler(requests.only().await?, replies).await
+            };
+        }
+        match method {
+            Method::Get | Method::Put | Method::HealthCheck => unreachable!("answered above"),
+            Method::MultiGet => own_reply!(multi_get),
+            Method::Scan => own_reply!(scan),
+            Method::Watch => own_reply!(watch),
+            Method::Delete => small_reply!(delete),
+            Method::DeleteRange => small_reply!(delete_range),
+            Method::Batch => small_reply!(batch),
+            Method::CompareAndSwap => own_reply!(compare_and_swap),
+            Method::Pipeline => self.pipeline(role, requests, replies).await,
+            Method::CreateSnapshot => small_reply!(create_snapshot),
+            Method::RenewSnapshot => small_reply!(renew_snapshot),
+            Method::ReleaseSnapshot => small_reply!(release_snapshot),
+            Method::ListNamespaces => own_reply!(list_namespaces),
+            Method::CreateNamespace => small_reply!(create_namespace),
+            Method::DropNamespace => small_reply!(drop_namespace),
+            Method::Stats => own_reply!(report_stats),
+            Method::Flush => small_reply!(flush),
+            Method::Compact => small_reply!(compact),
+            Method::Configure => small_reply!(configure),
+            Method::Backup => own_reply!(backup),
+            Method::HealthWatch => own_reply!(watch_health),
+            Method::Reflection => reflection::answer(requests, replies).await,
+        }
+    }
+
+    fn record(&self, method: Method, started: Instant, outcome: &Result<(), Status>) {
+        let code = outcome.as_ref().map_or_else(Status::code, |()| Code::Ok);
+        let elapsed = started.elapsed();
+        self.metrics.observe(method as usize, code, elapsed);
+        match outcome {
+            Err(status) if matches!(code, Code::Internal | Code::DataLoss) => {
+                tracing::error!(?method, ?code, error = status.message(), "a call failed");
+            }
+            _ => tracing::debug!(?method, ?code, ?elapsed, "call"),
+        }
+    }
+}
+
+async fn expiry(deadline: Option<Instant>) -> Status {
+    let Some(deadline) = deadline else { return pending().await };
+    tokio::time::sleep_until(deadline.into()).await;
+    Status::deadline_exceeded("the deadline passed")
+}

@@ -1,0 +1,75 @@
+//! The standard `grpc.health.v1` service.
+
+use tierkv::ErrorKind;
+use tokio::sync::watch;
+use tonic::Status;
+use tonic_health::pb::{
+    HealthCheckRequest, HealthCheckResponse, health_check_response::ServingStatus,
+};
+
+use super::Service;
+use crate::grpc::{Admitted, Replies};
+
+/// Why the database refuses writes, if it does.
+pub struct Health(watch::Sender<Option<ErrorKind>>);
+
+impl Health {
+    pub fn new() -> Self {
+        Self(watch::Sender::new(None))
+    }
+
+    pub fn update(&self, health: tierkv::Result<()>) {
+        let fault = health.as_ref().err().map(tierkv::Error::kind);
+        if self.0.send_if_modified(|known| std::mem::replace(known, fault) != fault) {
+            match health {
+                Ok(()) => tracing::info!("the database takes writes again"),
+                Err(error) => tracing::error!(%error, "the database refuses writes"),
+            }
+        }
+    }
+}
+
+impl Service {
+    /// A full disk leaves the server serving, since reads go on and it recovers by itself.
+    pub(super) fn is_serving(&self) -> bool {
+        matches!(*self.health.0.borrow(), None | Some(ErrorKind::NoSpace))
+    }
+
+    fn serving_status(&self, service: &str) -> ServingStatus {
+        match service {
+            "" | "tierkv.v1.Kv" if self.is_serving() => ServingStatus::Serving,
+            "" | "tierkv.v1.Kv" => ServingStatus::NotServing,
+            _ => ServingStatus::ServiceUnknown,
+        }
+    }
+
+    pub(super) async fn check_health(
+        &self,
+        request: Admitted<HealthCheckRequest>,
+        replies: &Replies,
+    ) -> Result<(), Status> {
+        match self.serving_status(&request.service) {
+            ServingStatus::ServiceUnknown => Err(Status::not_found("there is no such service")),
+            status => replies.send_small(HealthCheckResponse { status: status.into() }).await,
+        }
+    }
+
+    pub(super) async fn watch_health(
+        &self,
+        request: Admitted<HealthCheckRequest>,
+        replies: &Replies,
+    ) -> Result<(), Status> {
+        let service = request.service.clone();
+        drop(request);
+        let mut changes = self.health.0.subscribe();
+        let mut reported = None;
+        loop {
+            let status = self.serving_status(&service);
+            if reported.replace(status) != Some(status) {
+                replies.send_small(HealthCheckResponse { status: status.into() }).await?;
+            }
+            // The sender lives as long as `self`.
+            let _ = changes.changed().await;
+        }
+    }
+}

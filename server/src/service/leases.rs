@@ -1,0 +1,106 @@
+//! Snapshots that clients hold by number, for a limited time.
+
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
+
+use parking_lot::RwLock;
+use tierkv::Snapshot;
+use tierkv_proto::v1;
+use tonic::Status;
+
+use super::{Service, convert::duration};
+use crate::{admission::at_limit, grpc::Admitted};
+
+const DEFAULT_LEASE: Duration = Duration::from_secs(60);
+/// Numbers are random, so that one from before a restart names nothing, and exact as JSON numbers.
+const NUMBERS: std::ops::Range<u64> = 1..1 << 53;
+
+pub struct Leases {
+    held: RwLock<HashMap<u64, Lease>>,
+    limit: usize,
+    longest: Duration,
+}
+
+struct Lease {
+    snapshot: Snapshot,
+    renewed: Instant,
+    term: Duration,
+}
+
+impl Lease {
+    fn is_live(&self) -> bool {
+        self.renewed.elapsed() < self.term
+    }
+}
+
+impl Leases {
+    pub fn new(limit: usize, longest: Duration) -> Self {
+        Self { held: RwLock::default(), limit, longest }
+    }
+
+    pub fn get(&self, id: u64) -> Result<Snapshot, Status> {
+        let held = self.held.read();
+        let lease = held.get(&id).filter(|lease| lease.is_live()).ok_or_else(gone)?;
+        Ok(lease.snapshot.clone())
+    }
+
+    pub fn count(&self) -> usize {
+        self.held.read().len()
+    }
+
+    pub fn expire(&self) {
+        let expired: Vec<_> = self.held.write().extract_if(|_, lease| !lease.is_live()).collect();
+        // Releasing a snapshot takes RocksDB's lock, so it is done outside ours.
+        drop(expired);
+    }
+
+    fn term(&self, lease_ms: u64) -> Duration {
+        duration(lease_ms).unwrap_or(DEFAULT_LEASE).min(self.longest)
+    }
+}
+
+impl Service {
+    pub(super) async fn create_snapshot(
+        &self,
+        request: Admitted<v1::CreateSnapshotRequest>,
+    ) -> Result<v1::CreateSnapshotResponse, Status> {
+        let (snapshot, term) = (self.db.snapshot(), self.leases.term(request.lease_ms));
+        let sequence = snapshot.sequence();
+        let mut held = self.leases.held.write();
+        if held.len() >= self.leases.limit {
+            return Err(at_limit("max_snapshots", self.leases.limit));
+        }
+        let mut id = fastrand::u64(NUMBERS);
+        while held.contains_key(&id) {
+            id = fastrand::u64(NUMBERS);
+        }
+        held.insert(id, Lease { snapshot, renewed: Instant::now(), term });
+        Ok(v1::CreateSnapshotResponse { snapshot: id, sequence, lease_ms: term.as_millis() as u64 })
+    }
+
+    pub(super) async fn renew_snapshot(
+        &self,
+        request: Admitted<v1::RenewSnapshotRequest>,
+    ) -> Result<v1::RenewSnapshotResponse, Status> {
+        let mut held = self.leases.held.write();
+        let lease =
+            held.get_mut(&request.snapshot).filter(|lease| lease.is_live()).ok_or_else(gone)?;
+        (lease.renewed, lease.term) = (Instant::now(), self.leases.term(request.lease_ms));
+        Ok(v1::RenewSnapshotResponse { lease_ms: lease.term.as_millis() as u64 })
+    }
+
+    pub(super) async fn release_snapshot(
+        &self,
+        request: Admitted<v1::ReleaseSnapshotRequest>,
+    ) -> Result<v1::ReleaseSnapshotResponse, Status> {
+        let released = self.leases.held.write().remove(&request.snapshot);
+        drop(released);
+        Ok(v1::ReleaseSnapshotResponse {})
+    }
+}
+
+fn gone() -> Status {
+    Status::not_found("the snapshot has expired or was released")
+}

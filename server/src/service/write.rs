@@ -1,0 +1,202 @@
+//! Writes. Small ones are applied on the runtime when that needs no waiting.
+
+use std::sync::Arc;
+
+use tierkv::{Batch, Condition, ErrorKind, Reader, Swap, WriteOptions};
+use tierkv_proto::v1::{self, condition::Test, mutation::Kind};
+use tonic::Status;
+
+use super::{
+    Service,
+    convert::{duration, status},
+    read::ReplyRoom,
+};
+use crate::{
+    admission::Charge,
+    grpc::{Admitted, Replies},
+};
+
+impl Service {
+    pub(super) async fn put(
+        &self,
+        request: Admitted<v1::PutRequest>,
+    ) -> Result<v1::PutResponse, Status> {
+        let mut batch = Batch::new();
+        self.add_put(&mut batch, &request)?;
+        Ok(v1::PutResponse { sequence: self.commit(batch, request).await?.map_err(status)? })
+    }
+
+    pub(super) async fn delete(
+        &self,
+        request: Admitted<v1::DeleteRequest>,
+    ) -> Result<v1::DeleteResponse, Status> {
+        let mut batch = Batch::new();
+        self.add_delete(&mut batch, &request)?;
+        Ok(v1::DeleteResponse { sequence: self.commit(batch, request).await?.map_err(status)? })
+    }
+
+    pub(super) async fn delete_range(
+        &self,
+        request: Admitted<v1::DeleteRangeRequest>,
+    ) -> Result<v1::DeleteRangeResponse, Status> {
+        let mut batch = Batch::new();
+        self.add_delete_range(&mut batch, &request)?;
+        Ok(v1::DeleteRangeResponse {
+            sequence: self.commit(batch, request).await?.map_err(status)?,
+        })
+    }
+
+    pub(super) async fn batch(
+        &self,
+        request: Admitted<v1::BatchRequest>,
+    ) -> Result<v1::BatchResponse, Status> {
+        let mut batch = Batch::new();
+        batch.sync(request.sync);
+        for condition in &request.conditions {
+            self.add_condition(&mut batch, condition)?;
+        }
+        for mutation in &request.mutations {
+            match &mutation.kind {
+                Some(Kind::Put(put)) => self.add_put(&mut batch, put)?,
+                Some(Kind::Delete(delete)) => self.add_delete(&mut batch, delete)?,
+                Some(Kind::DeleteRange(delete)) => self.add_delete_range(&mut batch, delete)?,
+                None => return Err(Status::invalid_argument("a mutation has no known kind")),
+            }
+        }
+        match self.commit(batch, request).await? {
+            Ok(sequence) => Ok(v1::BatchResponse { applied: true, sequence, failed_condition: 0 }),
+            Err(error) => {
+                let failed_condition =
+                    error.failed_condition().ok_or_else(|| status(error))? as u32;
+                Ok(v1::BatchResponse { applied: false, sequence: 0, failed_condition })
+            }
+        }
+    }
+
+    pub(super) async fn compare_and_swap(
+        &self,
+        request: Admitted<v1::CompareAndSwapRequest>,
+        replies: &Replies,
+    ) -> Result<(), Status> {
+        let request = Arc::new(request);
+        let room = ReplyRoom::unary(&request, replies);
+        let (reply, charge) = self.swap(&request, room, request.clone()).await?;
+        drop(request);
+        replies.send(reply, charge).await
+    }
+
+    /// `admitted` owns the charges for `request`.
+    pub(super) async fn swap(
+        &self,
+        request: &v1::CompareAndSwapRequest,
+        room: ReplyRoom<'_>,
+        admitted: impl Send + 'static,
+    ) -> Result<(v1::CompareAndSwapResponse, Charge), Status> {
+        let conflict = |current| v1::CompareAndSwapResponse { current, ..Default::default() };
+        let namespace = self.namespace(&request.namespace)?;
+        // A conflict returns a value of any size, and reading first is how that gets admitted.
+        let (current, charge) =
+            self.read_value(Reader::clone(&namespace), &request.key, room).await?;
+        if current != request.expected {
+            return Ok((conflict(current), charge));
+        }
+        drop(current);
+
+        let v1::CompareAndSwapRequest { key, expected, value, sync, ttl_ms, .. } = request.clone();
+        let options = WriteOptions::new().sync(sync);
+        let options = duration(ttl_ms).map_or(options, |ttl| options.ttl(ttl));
+        let swap = move || {
+            let _admitted = admitted;
+            (
+                namespace.compare_and_swap(key, expected.as_deref(), value.as_deref(), options),
+                charge,
+            )
+        };
+        let (outcome, charge) = self.workers.writes.run(swap).await?;
+        Ok(match outcome.map_err(status)? {
+            Swap::Done(sequence) => {
+                (v1::CompareAndSwapResponse { swapped: true, current: None, sequence }, charge)
+            }
+            Swap::Mismatch(current) => (conflict(current), charge),
+        })
+    }
+
+    /// Applies `batch`. `admitted` owns the charges for its bytes.
+    pub(super) async fn commit(
+        &self,
+        batch: Batch,
+        admitted: impl Send + 'static,
+    ) -> Result<tierkv::Result<u64>, Status> {
+        match self.db.try_write(&batch) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+            outcome => return Ok(outcome),
+        }
+        let db = self.db.clone();
+        let write = move || {
+            let outcome = db.write(&batch);
+            drop((batch, admitted));
+            outcome
+        };
+        self.workers.writes.run(write).await
+    }
+
+    pub(super) fn add_put(&self, batch: &mut Batch, put: &v1::PutRequest) -> Result<(), Status> {
+        let (key, value) = (put.key.clone(), put.value.clone());
+        self.address(batch, &put.namespace, put.sync)?;
+        match duration(put.ttl_ms) {
+            Some(ttl) => batch.put_with_ttl(key, value, ttl),
+            None => batch.put(key, value),
+        };
+        Ok(())
+    }
+
+    pub(super) fn add_delete(
+        &self,
+        batch: &mut Batch,
+        delete: &v1::DeleteRequest,
+    ) -> Result<(), Status> {
+        self.address(batch, &delete.namespace, delete.sync)?;
+        batch.delete(delete.key.clone());
+        Ok(())
+    }
+
+    fn add_delete_range(
+        &self,
+        batch: &mut Batch,
+        delete: &v1::DeleteRangeRequest,
+    ) -> Result<(), Status> {
+        let v1::DeleteRangeRequest { start, end, prefix, .. } = delete;
+        if start.is_empty() && end.is_empty() && prefix.is_empty() && !delete.all {
+            return Err(Status::invalid_argument(
+                "the range has no bounds: set `all` to delete every key",
+            ));
+        }
+        if !end.is_empty() && end < start {
+            return Err(Status::invalid_argument("the range ends before it starts"));
+        }
+        self.address(batch, &delete.namespace, delete.sync)?;
+        batch.delete_range(self.range(start, end, prefix)?);
+        Ok(())
+    }
+
+    fn add_condition(&self, batch: &mut Batch, condition: &v1::Condition) -> Result<(), Status> {
+        let test = match &condition.test {
+            Some(Test::Equals(value)) => Condition::Equals(value.clone()),
+            Some(Test::Exists(true)) => Condition::Exists,
+            Some(Test::Exists(false)) => Condition::Absent,
+            None => return Err(Status::invalid_argument("a condition has no known test")),
+        };
+        self.check_key(&condition.key)?;
+        self.address(batch, &condition.namespace, false)?;
+        batch.require(condition.key.clone(), test);
+        Ok(())
+    }
+
+    fn address(&self, batch: &mut Batch, namespace: &str, sync: bool) -> Result<(), Status> {
+        batch.namespace(&self.namespace(namespace)?);
+        if sync {
+            batch.sync(true);
+        }
+        Ok(())
+    }
+}

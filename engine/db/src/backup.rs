@@ -3,8 +3,8 @@
 use std::ops::ControlFlow;
 use std::path::Path;
 
-use crate::interim::Fs;
 use serde::Serialize;
+use tierkv_fs::Fs;
 
 use crate::engine::Engine;
 use crate::error::{Error, ErrorKind, Result};

@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use crate::interim::{Attachment, Fs};
 use parking_lot::{Mutex, RwLock};
+use tierkv_fs::{Attachment, Fs};
 
 use crate::catalog::{self, Catalog, Family, FamilyName};
 use crate::error::{Error, ErrorKind, Result};

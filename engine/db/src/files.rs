@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::interim::{Access, Fs};
+use tierkv_fs::{Access, Fs};
 
 use crate::error::{Error, ErrorKind, Result};
 

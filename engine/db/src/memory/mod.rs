@@ -15,10 +15,10 @@ use std::sync::{Arc, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use crate::interim::Fs;
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use rocksdb::{Cache, WriteBufferManager};
+use tierkv_fs::Fs;
 
 use self::balance::{Balance, Sizes, Usage};
 pub(crate) use self::plan::Plan;
@@ -141,7 +141,7 @@ impl Memory {
 
     pub fn set_bypass(&self, bypass: bool) -> Result<()> {
         let mut state = self.state.lock();
-        self.consumers.fs.set_bypass(bypass)?;
+        self.consumers.fs.set_bypass(bypass);
         self.consumers.records.set_bypass(bypass);
         self.rebalance(&mut state);
         Ok(())

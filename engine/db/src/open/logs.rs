@@ -6,8 +6,8 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::interim::Fs;
 use crc_fast::CrcAlgorithm::Crc32Iscsi;
+use tierkv_fs::Fs;
 
 use crate::error::Result;
 use crate::files;

@@ -8,9 +8,9 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::interim::Fs;
 use parking_lot::RwLock;
 use rocksdb::DBRecoveryMode;
+use tierkv_fs::Fs;
 
 pub(crate) use self::configuration::Configuration;
 use self::logs::Log;

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use crate::interim::Fs;
+use tierkv_fs::Fs;
 
 use super::configuration::{Configuration, HOST_ID};
 use super::logs::{self, Log};

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::interim::Misses;
 use bytes::Bytes;
+use tierkv_fs::Misses;
 
 use super::{Moment, Reader, Source};
 use crate::error::{Error, ErrorKind, Result};

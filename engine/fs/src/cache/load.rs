@@ -70,13 +70,13 @@ impl Cache {
             return Claim::Lost;
         }
         let level = match access {
-            Access::Once | Access::Metadata => self.local_dram(),
+            Access::Once | Access::Rewrite | Access::Metadata => self.local_dram(),
             Access::Normal | Access::Random => self.place(file, page, Purpose::Read),
         };
         let claim = self.claim(level, (file, page), Admission::Normal, may_wait);
         if let Claim::Won(held) = &claim {
             held.frame.at().frame.raise(Flag::Unread);
-            held.frame.at().frame.set(Flag::Transient, access == Access::Once);
+            held.frame.at().frame.set(Flag::Transient, access.is_single_pass());
         }
         claim
     }

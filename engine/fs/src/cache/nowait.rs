@@ -18,6 +18,8 @@ struct Miss {
     cache: usize,
     file: Arc<CachedFile>,
     pages: Range<u64>,
+    /// Pages to read ahead.
+    ahead: u64,
 }
 
 /// The ranges that reads lacked inside [`Fs::without_waiting`](crate::Fs::without_waiting).
@@ -54,13 +56,13 @@ impl Misses {
         let end = offset.saturating_add(len).min(file.len());
         let pages = pages_of(offset..end);
         if offset < end && pages.clone().any(|page| file.index.load(page).is_none()) {
-            self.push(cache, file, pages);
+            self.push(cache, file, pages, 0);
         }
     }
 
-    fn push(&mut self, cache: &Cache, file: &Arc<CachedFile>, pages: Range<u64>) {
+    fn push(&mut self, cache: &Cache, file: &Arc<CachedFile>, pages: Range<u64>, ahead: u64) {
         if self.0.len() < MOST_MISSES {
-            self.0.push(Miss { cache: address(cache), file: file.clone(), pages });
+            self.0.push(Miss { cache: address(cache), file: file.clone(), pages, ahead });
         }
     }
 }
@@ -82,11 +84,11 @@ fn address(cache: &Cache) -> usize {
 }
 
 /// Fails, noting the pages, if this thread must not wait for them.
-pub(super) fn refuse(cache: &Cache, file: &Arc<CachedFile>, pages: Range<u64>) -> Result<()> {
+pub(super) fn refuse(cache: &Cache, file: &Arc<CachedFile>, pages: Range<u64>, ahead: u64) -> Result<()> {
     if !cache.is_impatient() {
         return Ok(());
     }
-    NOTED.with_borrow_mut(|noted| noted.push(cache, file, pages));
+    NOTED.with_borrow_mut(|noted| noted.push(cache, file, pages, ahead));
     Err(Error::new(ErrorKind::WouldBlock, "the read would wait for the disk"))
 }
 
@@ -122,6 +124,6 @@ impl Cache {
         misses.0.retain(|miss| miss.cache == address(self));
         // In file order, neighbours merge into one request.
         misses.0.sort_unstable_by_key(|miss| (miss.file.id, miss.pages.start));
-        self.load_all(misses.0.iter().map(|miss| (&miss.file, miss.pages.clone())))
+        self.load_all(misses.0.iter().map(|miss| (&miss.file, miss.pages.start..miss.pages.end + miss.ahead)))
     }
 }

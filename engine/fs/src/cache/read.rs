@@ -81,7 +81,7 @@ impl Cache {
                     let copy = matches!(entry, Entry::Frame(_))
                         .then(|| self.pin_copy_below(at.frame, reading.file, page));
                     let Some(copy) = copy.flatten() else {
-                        nowait::refuse(self, reading.file, page..reading.pages().end)?;
+                        nowait::refuse(self, reading.file, page..reading.pages().end, 0)?;
                         at.wait(seen);
                         continue;
                     };
@@ -113,14 +113,14 @@ impl Cache {
         overlap: &Overlap,
     ) -> Result<bool> {
         let (file, wanted) = (reading.file, page..reading.pages().end);
-        nowait::refuse(self, file, wanted.clone())?;
         let widest = file.store.row_pages().clamp(256, 2048).min(self.capacity() / 32);
         let ahead = match reading.access {
             _ if self.is_bypassed() => 0,
-            Access::Once => widest,
+            Access::Once | Access::Rewrite => widest,
             _ if reading.continues => streams::widen(file.id, widest),
             _ => 0,
         };
+        nowait::refuse(self, file, wanted.clone(), ahead)?;
         let Some(held) = self.load(file, wanted, ahead, reading.access)? else { return Ok(false) };
         reading.copy(overlap, held.frame.bytes());
         if self.note_read(reading, held.entry, held.frame.at().frame, overlap) {
@@ -138,7 +138,7 @@ impl Cache {
         frame: &Frame,
         overlap: &Overlap,
     ) -> bool {
-        if reading.access == Access::Once {
+        if reading.access.is_single_pass() {
             reading.heat = reading.heat.min(self.heat_of(entry, frame));
             let end = frame.page() * PAGE_BYTES + overlap.in_page.end as u64;
             let is_finished = overlap.in_page.end == PAGE_SIZE || end == reading.file.len();
@@ -197,8 +197,10 @@ impl Cache {
         if reading.misses > 0 {
             self.counters.misses.add(reading.misses);
         }
-        if reading.access == Access::Once {
+        if reading.access.is_single_pass() {
             self.counters.streamed.add(reading.pages().count() as u64);
+        }
+        if reading.access == Access::Rewrite {
             streams::absorb(reading.heat, reading.buffer.len());
         }
     }

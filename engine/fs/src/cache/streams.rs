@@ -16,9 +16,19 @@ pub enum Access {
     Random,
     /// A point read of an index or the like, which is placed in DRAM rather than in the tier.
     Metadata,
-    /// A single pass, such as a compaction or a backup. Reads leave the cache as they found it.
-    /// Appends are cached as warmly as what the same thread has just read in this way.
+    /// A single pass, such as a backup. Reads leave the cache as they found it, and appended pages
+    /// are the first to go.
     Once,
+    /// A single pass whose output replaces its input, such as a compaction. Appends are cached as
+    /// warmly as what the same thread has just read in this way.
+    Rewrite,
+}
+
+impl Access {
+    #[inline]
+    pub(super) fn is_single_pass(self) -> bool {
+        matches!(self, Self::Once | Self::Rewrite)
+    }
 }
 
 /// The first window of a sequential reader, in pages. It doubles at each miss.

@@ -82,8 +82,11 @@ impl Cache {
         data: &[u8],
         access: Access,
     ) -> Result<()> {
-        let admission =
-            if access == Access::Once { streams::emit(data.len()) } else { Admission::Normal };
+        let admission = match access {
+            Access::Rewrite => streams::emit(data.len()),
+            Access::Once => Admission::Cold,
+            _ => Admission::Normal,
+        };
         let mut held = self.hold_to_write(file, page, data.len() == PAGE_SIZE, admission)?;
         file.tenant.note_change(page);
         self.drop_copy_below(&held, file);

@@ -127,8 +127,8 @@ fn output_is_as_warm_as_the_input_that_it_replaces() {
     touch(&input, (1000..1200).cycle().take(800));
     let (output, mut block) = (fs.create(scratch.path("output")).unwrap(), [0; PAGE_SIZE]);
     for page in 0..4096 {
-        input.read_at_with(&mut block, page * PAGE, Access::Once).unwrap();
-        output.append_with(&block, Access::Once).unwrap();
+        input.read_at_with(&mut block, page * PAGE, Access::Rewrite).unwrap();
+        output.append_with(&block, Access::Rewrite).unwrap();
     }
     output.sync().unwrap();
     assert_eq!(misses_of(&fs, || touch(&input, 1000..1200)), 0);

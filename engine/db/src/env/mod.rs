@@ -1,0 +1,98 @@
+//! RocksDB's file system on the file layer. `shim/` only translates calls; the decisions are here.
+
+mod bridge;
+mod open_file;
+mod status;
+mod storage;
+
+use std::ffi::OsStr;
+use std::ops::Deref;
+
+use tierkv_fs::{FileKind, Fs, FsOptions};
+
+use self::storage::Storage;
+use crate::error::Result;
+
+/// A [`rocksdb::Env`] whose files go through tierkv's page cache, volume and log ring, for programs
+/// that use the `rocksdb` crate themselves.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let path = dir.path();
+/// # let mut options = rocksdb::Options::default();
+/// # options.create_if_missing(true);
+/// let env = tierkv::Env::new(tierkv::fs::FsOptions::new().cache_size(1 << 30))?;
+/// options.set_env(&env);
+/// let db = rocksdb::DB::open(&options, path)?;
+/// # db.put("key", "value")?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// A database's directory is [attached](Fs::attach) from the moment RocksDB locks it until it
+/// closes. The page cache holds the data blocks, so a large block cache only holds them twice.
+/// `Options::load_latest` and `get_options_from_string` both lose the Env: set it again after them.
+#[derive(Clone)]
+pub struct Env {
+    env: rocksdb::Env,
+    fs: Fs,
+}
+
+impl Env {
+    /// Starts a file layer. Its [`classify`](FsOptions::classify) is replaced by RocksDB's names.
+    pub fn new(options: FsOptions) -> Result<Self> {
+        let fs = Fs::new(options.classify(classify))?;
+        let raw = bridge::ffi::new_env(Box::new(Storage::new(fs.clone())));
+        // SAFETY: `new_env` returns a new `rocksdb_env_t`, which nothing else owns.
+        Ok(Self { env: unsafe { rocksdb::Env::from_raw(raw.cast()) }, fs })
+    }
+
+    /// The file layer, for its statistics and to resize its cache.
+    pub fn fs(&self) -> &Fs {
+        &self.fs
+    }
+}
+
+impl Deref for Env {
+    type Target = rocksdb::Env;
+
+    fn deref(&self) -> &rocksdb::Env {
+        &self.env
+    }
+}
+
+impl std::fmt::Debug for Env {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Env").field(&self.fs).finish()
+    }
+}
+
+/// Only tables and blobs are cached and striped.
+fn classify(name: &OsStr) -> FileKind {
+    let is_number = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
+    let name = name.to_str().unwrap_or_default();
+    match name.rsplit_once('.') {
+        Some((_, "sst" | "ldb" | "blob")) => FileKind::Data,
+        Some((number, "log")) if is_number(number) => FileKind::Log,
+        _ if name.strip_prefix("MANIFEST-").is_some_and(is_number) => FileKind::Manifest,
+        _ => FileKind::Ordinary,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_are_told_apart_as_rocksdb_does() {
+        let kinds = [
+            ("000012.sst", FileKind::Data),
+            ("000013.blob", FileKind::Data),
+            ("000014.log", FileKind::Log),
+            ("MANIFEST-000005", FileKind::Manifest),
+            ("server.log", FileKind::Ordinary),
+            ("MANIFEST-000005.tmp", FileKind::Ordinary),
+            ("LOG", FileKind::Ordinary),
+        ];
+        assert_eq!(kinds.map(|(name, _)| (name, classify(name.as_ref()))), kinds);
+    }
+}

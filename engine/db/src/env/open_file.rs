@@ -1,0 +1,136 @@
+//! The calls of RocksDB's four kinds of open file.
+
+use tierkv_fs::{Access, File};
+
+use super::bridge::ffi::{Activity, Code, Span};
+use super::status::{Failure, answer};
+
+/// Up to here the cache's own read-ahead, which starts sooner, covers an iterator's prefetches.
+const ITERATOR_PREFETCH_FROM: u64 = 128 << 10;
+
+/// Empty until it is opened, and once it is closed.
+#[derive(Default)]
+pub(super) struct OpenFile {
+    file: Option<File>,
+    /// Of a sequential reader.
+    position: u64,
+}
+
+pub(super) fn new_file() -> Box<OpenFile> {
+    Box::default()
+}
+
+impl OpenFile {
+    pub fn new(file: File) -> Self {
+        Self { file: Some(file), position: 0 }
+    }
+
+    #[inline]
+    fn with(&self, call: impl FnOnce(&File) -> tierkv_fs::Result<()>) -> Code {
+        answer(|| match &self.file {
+            Some(file) => Ok(call(file)?),
+            None => Err(Failure(Code::IoError, "the file is closed".to_owned())),
+        })
+    }
+
+    pub fn read(
+        &self,
+        offset: u64,
+        buffer: &mut [u8],
+        activity: Activity,
+        read: &mut usize,
+    ) -> Code {
+        let access = match activity {
+            Activity::Get => Access::Random,
+            Activity::Open | Activity::Flush => Access::Metadata,
+            Activity::Compaction => Access::Rewrite,
+            Activity::Verify => Access::Once,
+            _ => Access::Normal,
+        };
+        self.with(|file| file.read_at_with(buffer, offset, access).map(|len| *read = len))
+    }
+
+    /// A table is read from end to end only to be copied or checked.
+    pub fn read_next(&mut self, buffer: &mut [u8], read: &mut usize) -> Code {
+        let code = self.read(self.position, buffer, Activity::Verify, read);
+        self.skip(*read as u64);
+        code
+    }
+
+    pub fn skip(&mut self, len: u64) {
+        self.position = self.position.saturating_add(len);
+    }
+
+    /// Ahead of reading each span, which is when a failure is reported.
+    pub fn load(&self, spans: &[Span]) {
+        self.with(|file| file.prefetch(spans.iter().map(|span| (span.offset, span.len))));
+    }
+
+    pub fn prefetch(&self, span: Span, activity: Activity) -> Code {
+        match activity {
+            // These read ahead by themselves, into frames that they free again.
+            Activity::Compaction | Activity::Verify => Code::Ok,
+            Activity::Iterator if span.len < ITERATOR_PREFETCH_FROM => Code::Ok,
+            _ => self.with(|file| file.prefetch([(span.offset, span.len)])),
+        }
+    }
+
+    /// A block has failed its checksum, and our copy may be what is wrong.
+    pub fn invalidate(&self, span: Span) {
+        self.with(|file| {
+            file.invalidate(span.offset, span.len);
+            Ok(())
+        });
+    }
+
+    pub fn append(&self, data: &[u8], activity: Activity) -> Code {
+        let access = match activity {
+            // What was in the memtable is what is being used.
+            Activity::Flush | Activity::Open => Access::Normal,
+            Activity::Compaction => Access::Rewrite,
+            _ => Access::Once,
+        };
+        self.with(|file| file.append_with(data, access).map(drop))
+    }
+
+    pub fn write(&self, offset: u64, data: &[u8]) -> Code {
+        self.with(|file| file.write_at(data, offset))
+    }
+
+    pub fn size(&self, len: &mut u64) -> Code {
+        match self.file {
+            Some(_) => self.with(|file| file.len().map(|found| *len = found)),
+            None => {
+                *len = self.position;
+                Code::Ok
+            }
+        }
+    }
+
+    pub fn set_len(&self, len: u64) -> Code {
+        self.with(|file| file.set_len(len))
+    }
+
+    pub fn sync(&self) -> Code {
+        self.with(File::sync)
+    }
+
+    /// RocksDB may ask for the size afterwards, so that is kept as the position.
+    pub fn close(&mut self) -> Code {
+        answer(|| {
+            let Some(file) = self.file.take() else { return Ok(()) };
+            self.position = file.len()?;
+            Ok(file.close()?)
+        })
+    }
+}
+
+impl Drop for OpenFile {
+    fn drop(&mut self) {
+        // Under `answer`, since a panic must not unwind into C++.
+        answer(|| {
+            self.file = None;
+            Ok(())
+        });
+    }
+}

@@ -157,7 +157,9 @@ impl Db {
 
     /// Empties the page cache and the record cache and reads past them, or uses them again.
     pub fn set_cache_bypass(&self, bypass: bool) -> Result<()> {
-        self.engine.memory.set_bypass(bypass)
+        self.engine.combiner.turn().check_open()?;
+        self.engine.memory.set_bypass(bypass);
+        Ok(())
     }
 
     /// Refuses further writes, ends watchers and manual compactions, and flushes the memtables, so

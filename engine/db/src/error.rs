@@ -77,7 +77,8 @@ impl Error {
         }
     }
 
-    /// For [`ErrorKind::TooLarge`]: how many bytes the request or result takes, at least.
+    /// For [`ErrorKind::TooLarge`]: how many bytes the request or result takes. For a value that
+    /// was refused unread, this is an estimate.
     pub fn needed_bytes(&self) -> Option<u64> {
         match self.0.detail {
             Detail::Needed(bytes) => Some(bytes),

@@ -52,7 +52,7 @@ pub(crate) fn copy(
             let message = format!("{from:?} is shorter than the {size} bytes that it should have");
             return Err(Error::new(ErrorKind::Corruption, message));
         }
-        copy.append(piece)?;
+        copy.append_with(piece, Access::Once)?;
         advanced(piece.len() as u64)?;
     }
     Ok(copy.sync()?)

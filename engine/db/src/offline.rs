@@ -10,7 +10,7 @@ use crate::backup::{self, Progress};
 use crate::error::{Error, ErrorKind, Result};
 use crate::open::{self, Configuration};
 use crate::options::Options;
-use crate::rocks::{LiveFile, Mode, Rocks};
+use crate::rocks::{LiveFile, Mode, Rocks, Values};
 use crate::{Db, Env, files};
 
 /// What [`check`] found.
@@ -19,6 +19,8 @@ use crate::{Db, Env, files};
 pub struct CheckReport {
     /// Each thing that is wrong, naming its file or device. Empty if the database is sound.
     pub problems: Vec<String>,
+    /// What is worth knowing, but no damage.
+    pub notes: Vec<String>,
     /// Whether the database was not closed cleanly. Its tables and logs are then not read: run
     /// [`recover`] and check again.
     pub needs_recovery: bool,
@@ -64,9 +66,8 @@ pub fn restore(
 
     let mut live = Vec::new();
     for name in files::list(fs, backup)?.into_iter().filter(|name| belongs_to_rocksdb(name)) {
-        live.push(LiveFile { size: fs.open(backup.join(&name))?.len()?, name, contents: None });
+        live.push(LiveFile { size: fs.metadata(backup.join(&name))?.len, name, contents: None });
     }
-    fs.create_dir_all(dir)?;
     let attachment = fs.attach(dir)?;
     let copied = backup::copy_all(fs, backup, dir, &live, &mut progress)?;
     attachment.close()?;
@@ -78,9 +79,13 @@ pub fn restore(
 pub fn check(dir: impl AsRef<Path>, options: &Options) -> Result<CheckReport> {
     let dir = dir.as_ref();
     let (env, configuration) = prepare(dir, options)?;
+    let (damage, notes): (Vec<_>, _) =
+        env.fs().check(dir)?.into_iter().partition(|it| it.is_damage);
     let mut report = CheckReport {
-        problems: env.fs().check(dir)?.iter().map(ToString::to_string).collect(),
-        needs_recovery: env.fs().needs_recovery(dir)?,
+        problems: damage.into_iter().map(|finding| finding.message).collect(),
+        notes: notes.into_iter().map(|finding| finding.message).collect(),
+        // A label that cannot be read is among the problems.
+        needs_recovery: env.fs().needs_recovery(dir).unwrap_or_default(),
         verified_bytes: 0,
     };
     if report.problems.is_empty() && !report.needs_recovery {
@@ -95,12 +100,16 @@ pub fn check(dir: impl AsRef<Path>, options: &Options) -> Result<CheckReport> {
 /// After a crash, drains the log ring and the tier and turns the logs into tables, so that stock
 /// RocksDB's tools see every acknowledged write.
 pub fn recover(dir: impl AsRef<Path>, options: &Options) -> Result<()> {
-    match Db::open(&dir, options.clone().create_if_missing(false)) {
-        // It runs on `Env` with a merge operator or comparator of its own, so only the ring is ours.
+    let (env, _) = prepare(dir.as_ref(), options)?;
+    if env.fs().needs_recovery(&dir)? {
+        env.fs().attach(&dir)?.close()?;
+    }
+    drop(env);
+    match Db::open(dir, options.clone()) {
+        // It runs on `Env` with a merge operator or comparator of its own, so its logs must stay.
         Err(error) if error.kind() == ErrorKind::Incompatible => {
-            let (env, _) = prepare(dir.as_ref(), options)?;
-            let crashed = env.fs().needs_recovery(dir.as_ref())?;
-            if crashed { Err(error) } else { Ok(()) }
+            tracing::info!(%error, "the logs are complete, and are left to their own program");
+            Ok(())
         }
         db => db?.close(),
     }
@@ -146,8 +155,8 @@ fn verify(env: &Env, dir: &Path, configuration: &Configuration) -> Result<u64> {
     let (rocks, columns) = Rocks::open(dir, env, options, &findings.families, Mode::ReadOnly)?;
     rocks.verify_checksums()?;
     // That leaves out blob files, whose checksums are verified as their values are read.
-    for column in columns.iter().filter(|column| column.number(c"rocksdb.num-blob-files") > 0) {
-        let mut cursor = column.cursor(&[], None, None, false, true);
+    for column in columns.iter().filter(|column| column.has_blob_files()) {
+        let mut cursor = column.cursor(&[], None, None, false, Values::All);
         while cursor.advance()?.is_some() {}
     }
     Ok(columns.iter().map(|column| column.table_bytes()).sum())

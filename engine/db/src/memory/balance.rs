@@ -11,6 +11,10 @@ use crate::stats::RecordCacheStats;
 /// Each tick closes this fraction of the gap between a remembered figure and the present one.
 const FADE: u64 = 256;
 
+/// The page cache spends at most half of itself on the tier's descriptors. A byte of those caches
+/// fifty, so they come before any record.
+const PAGE_CACHE_BYTES_PER_TIER_PAGE: u64 = 2 * 80;
+
 /// What the process holds now, in bytes.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Usage {
@@ -20,6 +24,7 @@ pub(super) struct Usage {
     pub unexplained: u64,
     pub reserved: u64,
     pub records: u64,
+    pub tier_pages: u64,
     pub records_wanted: bool,
     pub over_budget: bool,
 }
@@ -71,8 +76,9 @@ impl Balance {
         let expected = self.counted_peak + plan.usual_overhead() + self.reserved_peak;
         let pool = plan.pool(expected.max(self.other_peak));
         let steady_pool = plan.pool(expected.max(self.counted_peak + self.unexplained_average));
+        let floor = plan.page_floor().max(usage.tier_pages * PAGE_CACHE_BYTES_PER_TIER_PAGE);
         let records = match usage.records_wanted {
-            true => record_share(steady_pool, self.demand).min(pool - plan.page_floor()),
+            true => record_share(steady_pool, self.demand).min(pool.saturating_sub(floor)),
             false => 0,
         };
         // Pages have the use of whatever records are not about to take.

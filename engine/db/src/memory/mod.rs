@@ -22,8 +22,8 @@ use tierkv_fs::Fs;
 
 use self::balance::{Balance, Sizes, Usage};
 pub(crate) use self::plan::Plan;
-pub(crate) use self::system::default_budget;
 use self::system::{Meter, Resident};
+pub(crate) use self::system::{default_budget, ram};
 use crate::error::{Error, ErrorKind, Result};
 use crate::records::RecordCache;
 use crate::stats::MemoryStats;
@@ -42,7 +42,8 @@ pub(crate) struct Consumers {
     pub memtables: WriteBufferManager,
     pub metadata: Cache,
     pub ring_bytes: u64,
-    pub has_tier: bool,
+    /// Pages in the tier, or 0.
+    pub tier_pages: u64,
 }
 
 /// How much data there is.
@@ -139,12 +140,11 @@ impl Memory {
         MemoryReservation { memory: Arc::downgrade(self), bytes }
     }
 
-    pub fn set_bypass(&self, bypass: bool) -> Result<()> {
+    pub fn set_bypass(&self, bypass: bool) {
         let mut state = self.state.lock();
         self.consumers.fs.set_bypass(bypass);
         self.consumers.records.set_bypass(bypass);
         self.rebalance(&mut state);
-        Ok(())
     }
 
     /// Whether a write of `bytes` should wait for a flush first.
@@ -181,7 +181,10 @@ impl Memory {
         const LATER_CODE: u64 = 8 << 20;
         let Resident { anonymous, mapped } = self.meter.read()?;
         let without_tier = self.at_start.mapped + self.consumers.ring_bytes + LATER_CODE;
-        Some(anonymous + if self.consumers.has_tier { mapped.min(without_tier) } else { mapped })
+        Some(
+            anonymous
+                + if self.consumers.tier_pages > 0 { mapped.min(without_tier) } else { mapped },
+        )
     }
 
     fn usage(&self, plan: &Plan) -> Usage {
@@ -202,6 +205,7 @@ impl Memory {
             unexplained,
             reserved: stats.reserved_bytes,
             records: stats.record_cache_bytes,
+            tier_pages: self.consumers.tier_pages,
             records_wanted: self.consumers.records.is_active(),
             over_budget: stats.resident_bytes > plan.budget,
         }
@@ -214,7 +218,7 @@ impl Memory {
         let slack = plan.budget / 256;
         self.consumers.records.set_capacity(records);
         if pages.abs_diff(state.page_cache) > slack {
-            match self.consumers.fs.set_cache_size(pages) {
+            match self.consumers.fs.set_cache_size(pages.min(ram())) {
                 Ok(()) => state.page_cache = pages,
                 Err(error) => tracing::debug!(%error, "the page cache keeps its size for now"),
             }

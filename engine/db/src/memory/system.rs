@@ -8,11 +8,14 @@ use super::Plan;
 
 /// Three quarters of the cgroup's limit, and at most half the RAM.
 pub(crate) fn default_budget() -> u64 {
-    let info = rustix::system::sysinfo();
-    let ram = info.totalram as u64 * u64::from(info.mem_unit);
     let read = |path| fs::read_to_string(path).unwrap_or_default();
     let limit = cgroup_limit(&read("/proc/self/cgroup"), &read("/proc/self/mountinfo"));
-    limit.map_or(u64::MAX, |limit| limit / 4 * 3).min(ram / 2).max(Plan::MIN_BUDGET)
+    limit.map_or(u64::MAX, |limit| limit / 4 * 3).min(ram() / 2).max(Plan::MIN_BUDGET)
+}
+
+pub(crate) fn ram() -> u64 {
+    let info = rustix::system::sysinfo();
+    info.totalram as u64 * u64::from(info.mem_unit)
 }
 
 /// The tightest limit on the process's cgroup and those above it, in version 1 or 2.

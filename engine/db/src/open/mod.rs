@@ -50,7 +50,6 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
         Ok::<_, Error>(findings)
     };
     let early = if fs.needs_recovery(dir)? { None } else { Some(inspect()?) };
-    fs.create_dir_all(dir)?;
     let attachment = fs.attach(dir)?;
     let findings = early.map_or_else(inspect, Ok)?;
 
@@ -82,7 +81,7 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
         memtables: configuration.memtables.clone(),
         metadata: configuration.metadata.clone(),
         ring_bytes: plan.ring,
-        has_tier: options.tier.options()?.is_some(),
+        tier_pages: fs.stats().tier.map_or(0, |tier| tier.capacity_pages),
     };
     let memory = Memory::new(plan.budget, options.whole_process, consumers);
     let counted = catalog.clone();

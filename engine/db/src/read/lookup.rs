@@ -1,10 +1,11 @@
 //! Finding one key.
 
 use bytes::Bytes;
+use tierkv_fs::Misses;
 
 use crate::catalog::Family;
 use crate::engine::Engine;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::expiry::{self, HeldTime, NEVER};
 use crate::limits::check_size;
 use crate::mutation::Millis;
@@ -34,6 +35,20 @@ pub(crate) struct Found {
     pub expiry: Millis,
 }
 
+/// A read this long is of one large value. It is not worth passing through the cache twice.
+const LARGE_READ_BYTES: u64 = 1 << 20;
+
+/// What a read adds to its value: a header, the key, and the rest of its first and last pages.
+const READ_OVERHEAD_BYTES: u64 = 128 << 10;
+
+/// The outcome of a read that would not wait.
+pub(super) enum Attempt<T> {
+    Done(Result<T>),
+    /// It can be repeated once these are fetched.
+    Lacks(Misses),
+    MustWait,
+}
+
 /// Where a read looks.
 #[derive(Clone, Copy)]
 pub(crate) struct Source<'a> {
@@ -49,25 +64,39 @@ impl<'a> Source<'a> {
         Self { engine, family, moment: None, max_bytes: u64::MAX }
     }
 
-    pub fn get(&self, key: &[u8]) -> Result<Option<Found>> {
-        let stored = self.stored(key)?;
-        self.decode(stored, self.time())
-    }
-
     /// The value as RocksDB holds it, expired or not.
     pub fn stored(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        let ticket = match self.cached(key)? {
+            Probe::Hit(stored, _) => return Ok(stored),
+            Probe::Miss(ticket) => ticket,
+        };
+        if self.max_bytes < u64::MAX
+            && let Attempt::Done(outcome) = self.attempt(|| self.load(key, ticket))
+        {
+            return outcome;
+        }
+        self.load(key, ticket)
+    }
+
+    pub fn cached(&self, key: &[u8]) -> Result<Probe> {
         self.family.check_alive()?;
         if self.moment.is_some() {
             self.engine.memory.note_table_reads(1);
-            return self.load(key, None);
+            return Ok(Probe::Miss(None));
         }
-        match self.engine.records.probe(&self.family.records, key) {
-            Probe::Hit(stored, _) => {
-                self.check_size(stored.as_deref())?;
-                Ok(stored)
-            }
-            Probe::Miss(ticket) => self.load(key, ticket),
+        let probe = self.engine.records.probe(&self.family.records, key);
+        if let Probe::Hit(stored, _) = &probe {
+            self.check_size(stored.as_deref())?;
         }
+        Ok(probe)
+    }
+
+    /// What a user sees of a stored value now.
+    pub fn value(&self, stored: Option<Bytes>) -> Result<Option<Bytes>> {
+        if !self.family.ttl {
+            return Ok(stored);
+        }
+        Ok(self.decode(stored, self.time())?.map(|found| found.value))
     }
 
     /// Reads RocksDB, and offers the record to the cache under a ticket taken before the read.
@@ -79,6 +108,18 @@ impl<'a> Source<'a> {
             Some(ticket) => self.engine.records.fill(&self.family.records, ticket, key, stored),
             None => stored.map(Bytes::copy_from_slice),
         })
+    }
+
+    /// Runs `read` without waiting. A large value over the limit is refused before it is fetched.
+    pub(super) fn attempt<T>(&self, read: impl FnOnce() -> Result<T>) -> Attempt<T> {
+        match self.engine.fs.without_waiting(read) {
+            (Err(_), misses) if !misses.is_empty() => match misses.longest() {
+                ..LARGE_READ_BYTES => Attempt::Lacks(misses),
+                bytes if bytes - READ_OVERHEAD_BYTES <= self.max_bytes => Attempt::MustWait,
+                bytes => Attempt::Done(Err(Error::too_large("value", bytes, self.max_bytes))),
+            },
+            (outcome, _) => Attempt::Done(outcome),
+        }
     }
 
     /// The time at which expiry is judged.

@@ -12,6 +12,7 @@ use std::time::SystemTime;
 use bytes::Bytes;
 
 pub(crate) use self::helpers::Helpers;
+use self::lookup::Attempt;
 pub(crate) use self::lookup::{Moment, Source};
 use self::multi::MultiGet;
 pub use self::scan::Scan;
@@ -20,6 +21,7 @@ use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::expiry;
 use crate::range::KeyRange;
+use crate::records::Probe;
 
 /// A key with its value.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -52,12 +54,14 @@ impl Reader {
 
     /// The value of `key`, if it has one.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        Ok(self.source().get(key.as_ref())?.map(|found| found.value))
+        let source = self.source();
+        source.value(source.stored(key.as_ref())?)
     }
 
     /// The value of `key` with its expiry time.
     pub fn get_entry(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry>> {
-        Ok(self.source().get(key.as_ref())?.map(|found| Entry {
+        let source = self.source();
+        Ok(source.decode(source.stored(key.as_ref())?, source.time())?.map(|found| Entry {
             key: Bytes::copy_from_slice(key.as_ref()),
             value: found.value,
             expires_at: expiry::to_system_time(found.expiry),
@@ -67,24 +71,33 @@ impl Reader {
     /// Like [`get`](Self::get), but fails with [`WouldBlock`](crate::ErrorKind::WouldBlock) rather
     /// than touch the disk.
     pub fn try_get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        let (outcome, misses) = self.engine.fs.without_waiting(|| self.get(key));
-        outcome.map_err(|error| if misses.is_empty() { error } else { Error::would_block() })
+        let source = self.source();
+        match source.attempt(|| source.stored(key.as_ref())) {
+            Attempt::Done(stored) => source.value(stored?),
+            Attempt::Lacks(_) | Attempt::MustWait => Err(Error::would_block()),
+        }
     }
 
     /// Like [`get`](Self::get), awaiting the disk. A cached value is ready at the first poll.
     pub async fn get_async(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        let source = self.source();
+        let ticket = match source.cached(key.as_ref())? {
+            Probe::Hit(stored, _) => return source.value(stored),
+            Probe::Miss(ticket) => ticket,
+        };
         for _ in 0..multi::MAX_ROUNDS {
-            match self.engine.fs.without_waiting(|| self.get(key.as_ref())) {
-                (Err(_), misses) if !misses.is_empty() => {
-                    if self.engine.fs.fetch_async(misses).await.is_err() {
-                        break;
-                    }
-                }
-                (outcome, _) => return outcome,
+            let fetched = match source.attempt(|| source.load(key.as_ref(), ticket)) {
+                Attempt::Done(stored) => return source.value(stored?),
+                Attempt::Lacks(misses) => self.engine.fs.fetch_async(misses).await,
+                Attempt::MustWait => break,
+            };
+            // The waiting read reports a failure, with the name of the file.
+            if fetched.is_err() {
+                break;
             }
         }
         let (reader, key) = (self.clone(), key.as_ref().to_vec());
-        self.engine.helpers.run(move || reader.get(key)).await
+        source.value(self.engine.helpers.run(move || reader.source().load(&key, ticket)).await?)
     }
 
     /// The values of `keys`, in their order, all from one consistent view.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tierkv_fs::Misses;
 
-use super::{Moment, Reader, Source};
+use super::{Attempt, Moment, Reader, Source};
 use crate::error::{Error, ErrorKind, Result};
 use crate::mutation::Millis;
 use crate::records::{Probe, Ticket};
@@ -136,16 +136,17 @@ impl<'r> MultiGet<'r> {
     ) -> Result<Option<Misses>> {
         let mut lacking = Misses::default();
         for wanted in std::mem::take(window) {
-            let read = || self.source().load(keys[wanted.index].as_ref(), wanted.ticket);
-            match self.reader.engine.fs.without_waiting(read) {
-                (Err(_), misses) if !misses.is_empty() => {
+            let source = self.source();
+            match source.attempt(|| source.load(keys[wanted.index].as_ref(), wanted.ticket)) {
+                Attempt::Done(stored) => self.accept(wanted.index, stored)?,
+                Attempt::Lacks(misses) => {
                     lacking.merge(misses);
                     window.push(wanted);
                 }
-                (stored, _) => self.accept(wanted.index, stored)?,
+                Attempt::MustWait => window.push(wanted),
             }
         }
-        Ok((!window.is_empty()).then_some(lacking))
+        Ok((!lacking.is_empty()).then_some(lacking))
     }
 
     /// Past the limit it only counts, so that the error can say how much the whole result needs.

@@ -14,6 +14,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::expiry;
 use crate::limits::check_size;
 use crate::range::{KeyRange, successor};
+use crate::rocks::Values;
 
 /// Without a limit, runs start this short and grow, since many callers want only the first few.
 const FIRST_RUN_ENTRIES: u64 = 16;
@@ -176,11 +177,17 @@ impl Scan {
     fn copy_entries(&mut self, wanted: usize) -> Result<()> {
         let source = self.reader.source();
         let time = source.time();
-        let with_values = !self.keys_only || source.family.ttl;
+        // The expiry time is stored with the value, and does not count towards the limit.
+        let values = match (self.keys_only, source.family.ttl, self.reader.max_bytes) {
+            (true, false, _) => Values::None,
+            (false, ttl, Some(limit)) => {
+                Values::UpTo(limit.saturating_add(if ttl { 8 } else { 0 }))
+            }
+            _ => Values::All,
+        };
         let snapshot = source.moment.map(|moment| &moment.snapshot);
         let (start, end) = (self.range.start(), self.range.end());
-        let mut cursor =
-            source.family.column.cursor(start, end, snapshot, self.reverse, with_values);
+        let mut cursor = source.family.column.cursor(start, end, snapshot, self.reverse, values);
         let mut buffer = BytesMut::new();
         let mut bytes = 0;
         while self.ready.len() < wanted && bytes < MAX_RUN_BYTES {

@@ -42,7 +42,8 @@ impl Column {
         let raw = checked(|error| unsafe {
             let (data, size) = (key.as_ptr().cast(), key.len());
             ffi::rocksdb_get_pinned_cf_v2(self.rocks.raw, reads.raw, self.raw, data, size, error)
-        })?;
+        })
+        .map_err(|error| self.name_blob_file(error, key, snapshot))?;
         Ok(NonNull::new(raw).map(|raw| Pinned { raw, column: PhantomData }))
     }
 
@@ -101,6 +102,10 @@ impl Column {
     /// The size of its tables and blob files.
     pub fn table_bytes(&self) -> u64 {
         self.number(c"rocksdb.live-sst-files-size") + self.number(c"rocksdb.live-blob-file-size")
+    }
+
+    pub fn has_blob_files(&self) -> bool {
+        self.number(c"rocksdb.num-blob-files") > 0
     }
 
     pub fn text(&self, property: &CStr) -> Option<String> {

@@ -1,10 +1,11 @@
 //! Iterators. The parent module has the safety argument.
 
-use std::marker::PhantomData;
+use smallvec::SmallVec;
 
 use super::ffi::{self, checked};
 use super::{Column, Snapshot};
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
+use crate::limits::check_size;
 
 pub(super) struct ReadOptions {
     pub raw: *mut ffi::rocksdb_readoptions_t,
@@ -31,27 +32,38 @@ impl Drop for ReadOptions {
     }
 }
 
+/// Which values a cursor reads.
+#[derive(Clone, Copy)]
+pub(crate) enum Values {
+    /// They all read as empty.
+    None,
+    All,
+    /// It fails on one in a blob file that is known to be larger, without reading it.
+    UpTo(u64),
+}
+
 /// Walks a range in one direction. It borrows the bounds and the snapshot, as RocksDB does.
 pub(crate) struct Cursor<'a> {
     raw: *mut ffi::rocksdb_iterator_t,
+    column: &'a Column,
+    snapshot: Option<&'a Snapshot>,
     start: &'a [u8],
     reverse: bool,
-    with_values: bool,
+    values: Values,
+    has_blobs: Option<bool>,
     started: bool,
     ended: bool,
     _options: ReadOptions,
-    _borrows: PhantomData<(&'a Column, &'a Snapshot)>,
 }
 
 impl Column {
-    /// Without `with_values`, values read as empty and large ones are not fetched.
     pub fn cursor<'a>(
         &'a self,
         start: &'a [u8],
         end: Option<&'a [u8]>,
         snapshot: Option<&'a Snapshot>,
         reverse: bool,
-        with_values: bool,
+        values: Values,
     ) -> Cursor<'a> {
         let options = ReadOptions::new(snapshot.map(|snapshot| snapshot.raw));
         // SAFETY: the cursor owns the options and borrows everything that they point to.
@@ -66,18 +78,21 @@ impl Column {
             }
             // The user's option string may have set a prefix extractor.
             ffi::rocksdb_readoptions_set_total_order_seek(options.raw, 1);
-            ffi::rocksdb_readoptions_set_allow_unprepared_value(options.raw, (!with_values).into());
+            ffi::rocksdb_readoptions_set_allow_unprepared_value(options.raw, 1);
             ffi::rocksdb_create_iterator_cf(self.rocks.raw, options.raw, self.raw)
         };
+        let (started, ended) = (false, false);
         Cursor {
             raw,
+            column: self,
+            snapshot,
             start,
             reverse,
-            with_values,
-            started: false,
-            ended: false,
+            values,
+            has_blobs: None,
+            started,
+            ended,
             _options: options,
-            _borrows: PhantomData,
         }
     }
 }
@@ -100,15 +115,44 @@ impl Cursor<'_> {
                 (true, true) => ffi::rocksdb_iter_prev(self.raw),
             }
             if ffi::rocksdb_iter_valid(self.raw) == 0 {
-                self.ended = true;
-                return checked(|error| ffi::rocksdb_iter_get_error(self.raw, error))
-                    .map(|()| None);
+                return self.end().map(|()| None);
             }
             let key = ffi::rocksdb_iter_key_slice(self.raw);
-            let value = self.with_values.then(|| ffi::rocksdb_iter_value_slice(self.raw));
-            let value = value.map_or(&[][..], |value| ffi::bytes(value.data, value.size));
-            Ok(Some((ffi::bytes(key.data, key.size), value)))
+            let key = ffi::bytes(key.data, key.size);
+            if matches!(self.values, Values::None) {
+                return Ok(Some((key, &[])));
+            }
+            let mut value = ffi::rocksdb_iter_value_slice(self.raw);
+            if value.size == 0 {
+                self.read_blob(key.into())?;
+                value = ffi::rocksdb_iter_value_slice(self.raw);
+            }
+            Ok(Some((key, ffi::bytes(value.data, value.size))))
         }
+    }
+
+    /// A value in a blob file reads as empty until it is asked for.
+    fn read_blob(&mut self, key: SmallVec<[u8; 64]>) -> Result<()> {
+        // Asking takes RocksDB's mutex, and a namespace may hold nothing but empty values.
+        if let Values::UpTo(limit) = self.values
+            && *self.has_blobs.get_or_insert_with(|| self.column.has_blob_files())
+            && let Some(blob) = self.column.find_blob(&key, self.snapshot, 1)
+        {
+            check_size("value", blob.size as usize, limit)?;
+        }
+        // SAFETY: the iterator is valid.
+        if unsafe { ffi::tierkv_prepare_value(self.raw) } {
+            return Ok(());
+        }
+        let error =
+            self.end().err().unwrap_or_else(|| Error::new(ErrorKind::Io, "a blob is unreadable"));
+        Err(self.column.name_blob_file(error, &key, self.snapshot))
+    }
+
+    fn end(&mut self) -> Result<()> {
+        self.ended = true;
+        // SAFETY: see the parent module.
+        checked(|error| unsafe { ffi::rocksdb_iter_get_error(self.raw, error) })
     }
 }
 

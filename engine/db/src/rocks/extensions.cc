@@ -6,6 +6,7 @@
 #include <rocksdb/listener.h>
 #include <rocksdb/merge_operator.h>
 #include <rocksdb/table.h>
+#include <rocksdb/utilities/debug.h>
 
 #include <atomic>
 #include <cstring>
@@ -174,6 +175,28 @@ void tierkv_compact(void* db, void* column, const char* start, size_t start_size
                                                       start_size ? &first : nullptr,
                                                       end ? &last : nullptr);
   if (!status.ok()) *error = strdup(status.ToString().c_str());
+}
+
+// Reads a value that the iterator left in its blob file.
+bool tierkv_prepare_value(void* iterator) noexcept {
+  return Unwrap<Iterator*>(iterator)->PrepareValue();
+}
+
+// Copies out the reference to a blob file that stands for the key's value at `sequence`, and
+// returns its size, or 0. Each version is copied to look at it, hence `max_versions`.
+size_t tierkv_blob_reference(void* db, void* column, const char* key, size_t key_size,
+                             uint64_t sequence, size_t max_versions, char* out,
+                             size_t capacity) noexcept {
+  const Slice wanted(key, key_size);
+  std::vector<KeyVersion> versions;
+  GetAllKeyVersions(Unwrap<DB*>(db), Unwrap<ColumnFamilyHandle*>(column), wanted, wanted,
+                    max_versions, &versions)
+      .PermitUncheckedError();
+  for (const KeyVersion& version : versions) {
+    if (version.sequence > sequence) continue;
+    return version.GetTypeName() == "TypeBlobIndex" ? version.value.copy(out, capacity) : 0;
+  }
+  return 0;
 }
 
 }  // extern "C"

@@ -25,6 +25,17 @@ unsafe extern "C" {
         options: *mut rocksdb_options_t,
         description: *const c_char,
     ) -> bool;
+    pub(super) fn tierkv_prepare_value(iterator: *mut rocksdb_iterator_t) -> bool;
+    pub(super) fn tierkv_blob_reference(
+        db: *mut rocksdb_t,
+        column: *mut rocksdb_column_family_handle_t,
+        key: *const c_char,
+        key_size: usize,
+        sequence: u64,
+        max_versions: usize,
+        out: *mut c_char,
+        capacity: usize,
+    ) -> usize;
     pub(super) fn tierkv_compact(
         db: *mut rocksdb_t,
         column: *mut rocksdb_column_family_handle_t,

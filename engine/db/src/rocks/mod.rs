@@ -6,6 +6,7 @@
 //! their owners, RocksDB's objects are thread-safe, and it copies any bytes that it keeps.
 
 mod batch;
+mod blob;
 mod column;
 mod cursor;
 mod events;
@@ -22,6 +23,7 @@ use rocksdb::{AsRawPtr, Options};
 
 pub(crate) use self::batch::{Durability, WriteBatch};
 pub(crate) use self::column::Column;
+pub(crate) use self::cursor::Values;
 pub(crate) use self::events::Events;
 use self::ffi::{c_path, c_string, checked};
 pub(crate) use self::live_files::LiveFile;

@@ -13,7 +13,7 @@ use crate::expiry;
 use crate::mutation::{Action, Effect, EffectKind, Mutation, Operation};
 use crate::range::successor;
 use crate::read::Source;
-use crate::rocks::{Durability, WriteBatch};
+use crate::rocks::{Durability, Values, WriteBatch};
 
 /// RocksDB's framing of an operation, and an expiry time, at most.
 const RECORD_OVERHEAD: usize = 32;
@@ -124,7 +124,7 @@ impl<'a> Group<'a> {
 
     /// RocksDB needs an end for every range: one past the last key, stored or staged.
     fn past_last_key(&self, family: &Family, start: &'a [u8]) -> Result<Cow<'a, [u8]>> {
-        let mut cursor = family.column.cursor(start, None, None, true, false);
+        let mut cursor = family.column.cursor(start, None, None, true, Values::None);
         let stored = cursor.advance()?.map(|(key, _)| key);
         let staged = self.effects.iter().filter(|it| it.family == family.id).map(|it| it.key);
         let last = staged.chain(stored).fold(start, Ord::max);

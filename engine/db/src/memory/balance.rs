@@ -12,8 +12,8 @@ use crate::stats::RecordCacheStats;
 const FADE: u64 = 256;
 
 /// The page cache spends at most half of itself on the tier's descriptors. A byte of those caches
-/// fifty, so they come before any record.
-const PAGE_CACHE_BYTES_PER_TIER_PAGE: u64 = 2 * 80;
+/// sixty, so they come before any record.
+const PAGE_CACHE_BYTES_PER_TIER_PAGE: u64 = 2 * 64;
 
 /// What the process holds now, in bytes.
 #[derive(Clone, Copy, Default)]

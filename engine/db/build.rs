@@ -8,6 +8,7 @@ fn main() {
     let headers = PathBuf::from(sources).join("rocksdb/include");
     cxx_build::bridge("src/env/bridge.rs")
         .file("shim/file_system.cc")
+        .file("src/rocks/extensions.cc")
         .include("shim")
         .flag("-isystem")
         .flag(&headers)
@@ -16,6 +17,7 @@ fn main() {
         .define("NDEBUG", None)
         .compile("tierkv-shim");
     println!("cargo::rerun-if-changed=shim");
+    println!("cargo::rerun-if-changed=src/rocks/extensions.cc");
     println!("cargo::rerun-if-changed=src/env/bridge.rs");
 
     // The archive that `make` builds has RocksDB's own io_uring support, for a fair peer.

@@ -22,11 +22,14 @@ fn a_trace_that_fits_misses_each_page_once() {
 
 #[test]
 fn the_default_policy_keeps_a_hot_set_through_scans_and_lru_does_not() {
-    // 100 hot pages twice over, then 400 that are never seen again.
-    let trace =
-        || (0..30).flat_map(|lap| (0..100).chain(0..100).chain(1000 * lap + 100..1000 * lap + 500));
-    assert!(hit_ratio(replay(trace(), "--pages 256")) > 0.31);
-    assert_eq!(hit_ratio(replay(trace(), "--pages 256 --policy lru")), 0.167);
+    // 100 hot pages three times over, then 400 that are never seen again.
+    let trace = || {
+        (0..30).flat_map(|lap| {
+            (0..300).map(|turn| turn % 100).chain(1000 * lap + 100..1000 * lap + 500)
+        })
+    };
+    assert!(hit_ratio(replay(trace(), "--pages 256")) > 0.4);
+    assert_eq!(hit_ratio(replay(trace(), "--pages 256 --policy lru")), 0.286);
 }
 
 #[test]

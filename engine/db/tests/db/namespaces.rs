@@ -1,0 +1,63 @@
+//! Creating, listing and dropping namespaces.
+
+use tierkv::{Batch, Db, ErrorKind, KeyRange, NamespaceOptions};
+
+use crate::support::*;
+
+fn listing(db: &Db) -> Vec<(String, bool)> {
+    db.namespaces().iter().map(|it| (it.name().to_owned(), it.has_ttl())).collect()
+}
+
+#[test]
+fn namespaces_and_their_kind_outlive_a_restart() {
+    let Fresh(db, dir) = fresh(options());
+    for (name, ttl) in [("a/../é \"x\" [#]", true), ("gone", false), ("plain", false)] {
+        db.create_namespace(name, NamespaceOptions::new().ttl(ttl)).unwrap();
+    }
+    db.drop_namespace("gone").unwrap();
+    let expected = [("a/../é \"x\" [#]", true), ("default", false), ("plain", false)];
+    db.close().unwrap();
+    let db = Db::open(dir.path(), options()).unwrap();
+    assert_eq!(listing(&db), expected.map(|(name, ttl)| (name.to_owned(), ttl)));
+}
+
+#[test]
+fn bad_and_taken_names_are_refused() {
+    let Fresh(db, _dir) = &fresh(options());
+    db.create_namespace("taken", NamespaceOptions::new()).unwrap();
+    let create = |name: &str| kind(db.create_namespace(name, NamespaceOptions::new().ttl(true)));
+    assert_eq!(["", "default", "taken"].map(create), [ErrorKind::AlreadyExists; 3]);
+    let bad = ["nul\0", "line\n", " space", "tierkv.x", &"x".repeat(256)];
+    assert_eq!(bad.map(create), [ErrorKind::InvalidArgument; 5]);
+    assert_eq!(kind(db.drop_namespace("")), ErrorKind::InvalidArgument);
+    assert_eq!(kind(db.drop_namespace("missing")), ErrorKind::NotFound);
+}
+
+#[test]
+fn old_handles_do_not_reach_a_new_namespace_of_the_same_name() {
+    let Fresh(db, _dir) = &fresh(options());
+    let old = db.create_namespace("users", NamespaceOptions::new()).unwrap();
+    old.put("ann", "cached").unwrap();
+    old.get("ann").unwrap();
+    db.drop_namespace("users").unwrap();
+    let new = db.create_namespace("users", NamespaceOptions::new()).unwrap();
+
+    assert_eq!(new.get("ann").unwrap(), None);
+    assert_eq!(kind(old.get("ann")), ErrorKind::NotFound);
+    assert_eq!(kind(old.scan(KeyRange::all()).next().unwrap()), ErrorKind::NotFound);
+    assert_eq!(
+        kind(db.write(Batch::new().put("a", "1").namespace(&old).put("b", "2"))),
+        ErrorKind::NotFound
+    );
+    assert_eq!((contents(db).len(), contents(&new).len()), (0, 0));
+}
+
+#[test]
+fn a_namespace_of_another_database_is_refused() {
+    let (Fresh(one, _), Fresh(other, _)) = (&fresh(options()), &fresh(options()));
+    assert_eq!(
+        kind(one.write(Batch::new().namespace(other).put("a", "1"))),
+        ErrorKind::InvalidArgument
+    );
+    assert_eq!(kind(one.snapshot().namespace(other)), ErrorKind::InvalidArgument);
+}

@@ -52,7 +52,7 @@ struct Member {
     device: Arc<Device>,
     /// This directory's parts.
     folder: PathBuf,
-    /// The folder missed the last raise of the generation.
+    /// The folder may have missed the last raise of the generation.
     lags: bool,
 }
 

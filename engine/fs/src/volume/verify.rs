@@ -67,7 +67,9 @@ impl Volume {
             };
             let device = devices.get(DeviceKey::Labelled(id), &path);
             let mut member = Member::new(id, device, volume.label.id);
-            member.lags = volume.verify_folder(&member)?;
+            volume.verify_folder(&member)?;
+            // Even a label that looks current may be one that a killed process left volatile.
+            member.lags = true;
             volume.members.push(member);
         }
         for (_, path) in found.iter().filter(|_| expect == Expect::Exactly) {
@@ -96,8 +98,8 @@ impl Volume {
         }
     }
 
-    /// Says whether the folder is one generation behind, as after a crash while they were raised.
-    fn verify_folder(&self, member: &Member) -> Result<bool> {
+    /// The folder may be one generation behind, as after a crash while they were raised.
+    fn verify_folder(&self, member: &Member) -> Result<()> {
         let (dir, device) = (&self.dir, &member.device.path);
         let Some(folder) = FolderLabel::read(self.disk(), &member.folder)? else {
             return Err(mismatch(device, format!("this device has lost its folder for {dir:?}")));
@@ -120,7 +122,7 @@ impl Volume {
             );
             return Err(mismatch(dir, problem));
         }
-        Ok(folder.generation < self.label.generation)
+        Ok(())
     }
 
     /// A directory that was moved, or copied along with its devices, is no danger to anybody.

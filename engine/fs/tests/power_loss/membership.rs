@@ -71,3 +71,25 @@ fn retiring_one_of_two_devices() {
 fn retiring_the_last_device() {
     survives_every_crash(&["/a"], |fs| fs.retire_device(DIR, "/a", |_, _| {}));
 }
+
+/// A kill leaves a label visible but volatile, and the next attach must not build on it.
+#[test]
+fn a_kill_and_then_a_power_loss_at_any_steps_of_attaching() {
+    let rng = &mut Rng::with_seed(1);
+    let attach_until = |disk: &SimDisk, step, crash, rng: &mut Rng| {
+        let disk = disk.fork();
+        disk.crash_after(step, crash);
+        let fs = Fs::new(small_options(&disk, rng).ring_size(16 << 10)).unwrap();
+        fs.attach(DIR).and_then(|attachment| attachment.close()).unwrap();
+        disk.has_crashed().then(|| disk.crash(crash))
+    };
+    let (disk, files) = directory_on(&["/a"], rng);
+    for kill in 0.. {
+        let Some(killed) = attach_until(&disk, kill, Crash::Kill, rng) else { break };
+        for loss in 0.. {
+            let Some(image) = attach_until(&killed, loss, Crash::PowerLoss, rng) else { break };
+            let is_intact = read_attached(&image, Path::new(DIR), rng).map(|found| found == files);
+            assert_eq!(is_intact, Ok(true), "killed at {kill}, power lost at {loss}");
+        }
+    }
+}

@@ -46,7 +46,7 @@ pub enum Fault {
     Io,
     /// `EINTR`, before anything is done.
     Interrupted,
-    /// A read or write moves only part of its bytes.
+    /// A read, or a write of more than one sector, moves only part of its bytes.
     Short,
     /// A sync does nothing and reports success, as if the program had left it out.
     Skipped,

@@ -114,6 +114,8 @@ impl DiskFile for SimFile {
         let world = &mut machine.world;
         let len = match fault {
             None => wanted,
+            // Linux copies at least a page at a time, so a single sector is never cut in two.
+            Some(Fault::Short) if offset as usize % SECTOR + wanted <= SECTOR => wanted,
             Some(Fault::Short) => self.shorten(wanted, world),
             Some(Fault::Io) => world.rng.usize(..=wanted / SECTOR) * SECTOR,
             Some(_) => 0,

@@ -155,6 +155,11 @@ impl SimDisk {
         self.capture(&mut self.machine(), crash).clone()
     }
 
+    /// An independent copy, as a kill would leave it, while this disk goes on.
+    pub fn fork(&self) -> SimDisk {
+        Self::of(self.machine().world.image(Crash::Kill))
+    }
+
     fn capture<'a>(&self, machine: &'a mut Machine, crash: Crash) -> &'a SimDisk {
         machine.image.get_or_insert_with(|| {
             // The flag goes first: stores to mappings go on while the image is taken.

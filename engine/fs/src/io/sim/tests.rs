@@ -110,7 +110,7 @@ fn calls_fail_as_the_rules_say() {
     assert_eq!(write(&*other, &[1; 100], 0), Ok(100));
     assert_eq!(write(&*file, &[1; 100], 0), Err(ErrorKind::StorageFull));
     assert_eq!(write(&*file, &[1; 100], 0), Err(ErrorKind::Interrupted));
-    assert!((1..100).contains(&write(&*file, &[1; 100], 0).unwrap()));
+    assert!((1..1000).contains(&write(&*file, &[1; 1000], 0).unwrap()));
     assert_eq!(write(&*file, &[1; 100], 0), Ok(100));
 }
 

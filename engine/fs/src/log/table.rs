@@ -190,9 +190,26 @@ impl Ring {
         drop(table);
         match name {
             _ if len == log.len() => Ok(()),
+            Some(_) if !log.released.load(SeqCst) && len < log.len() => self.cut(log, len),
             Some(name) if !log.released.load(SeqCst) => self.change(&[&name], resize),
             _ => resize(),
         }
+    }
+
+    /// The header gets the new length first, so that recovery finishes the cut. Left to the file
+    /// system, a power loss could keep the old length over a zeroed tail.
+    fn cut(&self, log: &Log, len: u64) -> Result<()> {
+        let _changing = self.changing.lock();
+        let _appending = log.appending.lock();
+        self.drain()?;
+        let len = len.min(log.len());
+        let checksum = checksum_of(&log.handle, len)?.unwrap_or(0);
+        let mut table = self.table.lock();
+        *log.drained.lock() = (len, checksum);
+        log.len.store(len, Release);
+        self.store_header(&mut table)?;
+        drop(table);
+        log.handle.set_len(len).and_then(|()| log.handle.sync()).map_err(|error| self.fail(error))
     }
 
     pub(super) fn adopt_all(&self, is_log: impl Fn(&OsStr) -> bool) -> Result<()> {

@@ -13,6 +13,12 @@ use crate::io::Region;
 use crate::tier::{FlexZone, Tier};
 use crate::xarray::Entry;
 
+/// Whether the devices may show bytes from before the file was opened that they do not durably have.
+/// The tier would keep those through a power loss that takes them from the devices.
+fn may_be_volatile(file: &CachedFile) -> bool {
+    !file.store.is_settled() && !file.tenant.is_sealed()
+}
+
 impl Cache {
     /// Once in the cache's life.
     pub fn add_tier(&self, tier: Tier, slots: Region) -> Result<()> {
@@ -94,6 +100,10 @@ impl Cache {
         if file.writers.load(SeqCst) > 0 {
             return;
         }
+        // A file that fails is not sealed, and its own handles report the error.
+        if !file.unsynced.load(SeqCst) && may_be_volatile(file) {
+            let _ = self.sync(file);
+        }
         let _no_sync = file.syncing.lock();
         let _no_writes = file.resizing.write();
         if let Some(fingerprint) =
@@ -107,7 +117,8 @@ impl Cache {
     pub fn unbind_tier(&self, files: &[Arc<CachedFile>]) -> Result<()> {
         let lower = self.lower();
         let files: Vec<_> = files.iter().filter(|file| file.tenant.is_served()).collect();
-        for file in files.iter().filter(|file| file.unsynced.load(SeqCst)) {
+        for file in files.iter().filter(|file| file.unsynced.load(SeqCst) || may_be_volatile(file))
+        {
             // A file that fails is not sealed, and its own handles report the error.
             let _ = self.sync(file);
         }

@@ -40,6 +40,10 @@ impl Tenant {
         self.key() != 0
     }
 
+    pub fn is_sealed(&self) -> bool {
+        self.sealed.load(SeqCst)
+    }
+
     pub fn is_rewritten(&self) -> bool {
         self.rewritten.load(SeqCst)
     }

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use super::descriptor::{Descriptor, Location};
 use super::device::Device;
@@ -30,13 +30,22 @@ pub(crate) struct Store {
     path: PathBuf,
     pub parts: Vec<Part>,
     striping: Option<Striping>,
+    /// What the file held when it was opened is durable. Until this is known, a killed process or
+    /// an earlier handle may have left bytes or a descriptor that a power loss would take back.
+    is_settled: AtomicBool,
     /// Why it could not be opened for writing, if it could not.
     pub read_only: Option<Error>,
 }
 
 impl Store {
     pub fn plain(part: Part) -> Self {
-        Self { path: part.handle.path.clone(), parts: vec![part], striping: None, read_only: None }
+        Self {
+            path: part.handle.path.clone(),
+            parts: vec![part],
+            striping: None,
+            is_settled: false.into(),
+            read_only: None,
+        }
     }
 
     /// Refuses a part that is shorter than the descriptor says.
@@ -53,6 +62,7 @@ impl Store {
             path,
             parts,
             striping: Some(Striping { name, descriptor, recorded_len }),
+            is_settled: false.into(),
             read_only: None,
         })
     }
@@ -118,6 +128,10 @@ impl Store {
         for (lane, part) in self.parts.iter().enumerate() {
             let has = part.handle.stat()?.len;
             let wanted = has.clamp(self.part_len(lane, least), self.part_len(lane, most));
+            if let Some(striping) = self.striping.as_ref().filter(|_| wanted < has) {
+                // An older descriptor could come back and promise the bytes that are cut here.
+                self.settle_name(striping)?;
+            }
             if wanted != has {
                 part.handle.set_len(wanted)?;
             }
@@ -143,7 +157,22 @@ impl Store {
                 return Err(self.failure(part, "sync", cause));
             }
         }
-        self.record_len(len)
+        match &self.striping {
+            Some(striping) if striping.recorded_len.load(SeqCst) == len => {
+                self.settle_name(striping)?;
+            }
+            _ => self.record_len(len)?,
+        }
+        self.is_settled.store(true, SeqCst);
+        Ok(())
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.is_settled.load(SeqCst)
+    }
+
+    fn settle_name(&self, striping: &Striping) -> Result<()> {
+        if self.is_settled() { Ok(()) } else { striping.name.sync() }
     }
 
     fn record_len(&self, len: u64) -> Result<()> {

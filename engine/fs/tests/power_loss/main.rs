@@ -1,7 +1,8 @@
 //! The file layer on the simulated disk: random work, faults and crashes, checked against a model.
 //!
 //! Everything follows from a seed. `TIERKV_SEED=n` repeats one run, `TIERKV_SIM_TRACE=1` prints its
-//! calls, and `TIERKV_POWER_LOSSES=n` goes on until there have been that many.
+//! calls, and `TIERKV_POWER_LOSSES=n` goes on from `TIERKV_FIRST_SEED` until there have been that
+//! many.
 
 mod checkpoints;
 mod files;
@@ -30,7 +31,7 @@ fn crashes_lose_nothing_that_was_promised() {
     }
     let wanted = number_from("TIERKV_POWER_LOSSES").unwrap_or(1000);
     let (mut tally, mut failures) = (run::Tally::default(), Vec::new());
-    for seed in 0.. {
+    for seed in number_from("TIERKV_FIRST_SEED").unwrap_or(0).. {
         match Run::new(seed).finish() {
             Ok(outcome) => tally.add(&outcome),
             Err(failure) => failures.push(format!("TIERKV_SEED={seed}: {failure}")),

@@ -88,11 +88,15 @@ impl Run {
         let (fs, attachment) = self.recover()?;
         attachment.close().map_err(|error| error.to_string())?;
         let findings = fs.check(DIR).map_err(|error| error.to_string())?;
-        if let Some(it) = findings.iter().find(|it| it.is_damage || it.message.contains(".part")) {
+        let everything = self.disk.snapshot("/");
+        // A plain file of one sector could be a rotten descriptor, and rightly holds the sweep up.
+        let is_swept = everything.values().all(|it| it.len() != 512 || it.starts_with(b"TKV"));
+        let is_leak = |message: &str| is_swept && message.contains(".part");
+        if let Some(it) = findings.iter().find(|it| it.is_damage || is_leak(&it.message)) {
             return Err(format!("the check finds {it}"));
         }
         let mut hasher = DefaultHasher::new();
-        self.disk.snapshot("/").hash(&mut hasher);
+        everything.hash(&mut hasher);
         Ok(Tally { digest: hasher.finish(), ..self.tally })
     }
 

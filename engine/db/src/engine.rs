@@ -63,15 +63,16 @@ impl Engine {
     }
 
     pub fn drop_family(&self, name: &str) -> Result<()> {
-        let writer = self.combiner.turn();
-        writer.check_open()?;
         let family = self.catalog.read().by_name(name)?.clone();
         if family.id == DEFAULT_FAMILY {
             return Err(Error::invalid("the default namespace cannot be dropped"));
         }
         // A handle that outlives the namespace would pin its memtable, outside any flush's reach.
-        // On a full disk this fails, and dropping is how room is made.
+        // A failure is no reason to stop: dropping may be how room is made on a full disk.
         let _ = family.column.flush(true);
+        let writer = self.combiner.turn();
+        writer.check_open()?;
+        family.check_alive()?;
         family.column.drop_family()?;
         self.catalog.write().remove(&family);
         self.feed.end_family(family.id, &catalog::not_found(name));

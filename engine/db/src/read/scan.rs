@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
@@ -13,12 +14,14 @@ use super::{Entry, Moment, Reader};
 use crate::error::{Error, ErrorKind, Result};
 use crate::expiry;
 use crate::limits::check_size;
+use crate::mutation::Millis;
 use crate::range::{KeyRange, successor};
 use crate::rocks::Values;
 
 /// Without a limit, runs start this short and grow, since many callers want only the first few.
 const FIRST_RUN_ENTRIES: u64 = 16;
 const MAX_RUN_ENTRIES: u64 = 1024;
+const MAX_VISIT_ENTRIES: u64 = 8192;
 const MAX_RUN_BYTES: usize = 256 << 10;
 
 /// Entries share buffers of this size, which saves an allocation each.
@@ -131,6 +134,40 @@ impl Scan {
         self.pop()
     }
 
+    /// Lends each key and value to `visitor`, until it breaks, without copying them.
+    ///
+    /// This is the fastest way to scan. A memtable may stay in memory while `visitor` runs, so it
+    /// should not block for long.
+    ///
+    /// ```
+    /// use std::ops::ControlFlow;
+    ///
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = tierkv::Db::open(dir.path(), tierkv::Options::new())?;
+    /// db.put("key", "value")?;
+    /// let mut bytes = 0;
+    /// db.scan(tierkv::KeyRange::all()).visit(|key, value| {
+    ///     bytes += key.len() + value.len();
+    ///     ControlFlow::Continue(())
+    /// })?;
+    /// assert_eq!(bytes, 8);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn visit(mut self, mut visitor: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>) -> Result<()> {
+        let mut stopped =
+            self.ready.iter().any(|entry| visitor(&entry.key, &entry.value).is_break());
+        if let Some(error) = self.failure.take().filter(|_| !stopped) {
+            return Err(error);
+        }
+        while !stopped && !self.finished {
+            self.walk(MAX_VISIT_ENTRIES, |key, value, _| {
+                stopped = visitor(key, value).is_break();
+                !stopped
+            })?;
+        }
+        Ok(())
+    }
+
     fn needs_run(&self) -> bool {
         self.ready.is_empty() && !self.finished
     }
@@ -154,27 +191,44 @@ impl Scan {
         }
     }
 
-    /// Reads at least one entry, unless the scan is finished or fails.
+    /// Copies out at least one entry, unless the scan is finished or fails.
     fn read_run(&mut self) -> Result<()> {
-        self.reader.family.check_alive()?;
-        self.advance_range();
-        let wanted = self.remaining.unwrap_or(self.run_entries).min(MAX_RUN_ENTRIES) as usize;
+        let wanted = self.remaining.unwrap_or(self.run_entries).min(MAX_RUN_ENTRIES);
         self.run_entries = (self.run_entries * 4).min(MAX_RUN_ENTRIES);
-        if wanted == 0 || self.range.is_empty() {
-            self.finished = true;
-            return Ok(());
-        }
-        self.ready.reserve(wanted);
-        let outcome = self.copy_entries(wanted);
-        if let Some(last) = self.ready.back() {
-            self.position = Some(last.key.clone());
-        }
-        self.remaining = self.remaining.map(|entries| entries - self.ready.len() as u64);
-        self.reader.engine.memory.note_table_reads(1 + self.ready.len() as u64 / 4);
+        let mut ready = std::mem::take(&mut self.ready);
+        ready.reserve(wanted as usize);
+        let (mut buffer, mut bytes) = (BytesMut::new(), 0);
+        let outcome = self.walk(wanted, |key, value, expiry| {
+            let size = key.len() + value.len();
+            if buffer.capacity() < size {
+                let rest_of_run = size.saturating_mul(wanted as usize - ready.len());
+                buffer = BytesMut::with_capacity(rest_of_run.min(BUFFER_BYTES).max(size));
+            }
+            buffer.extend_from_slice(key);
+            buffer.extend_from_slice(value);
+            let mut value = buffer.split().freeze();
+            let key = value.split_to(key.len());
+            ready.push_back(Entry { key, value, expires_at: expiry::to_system_time(expiry) });
+            bytes += size;
+            bytes < MAX_RUN_BYTES
+        });
+        self.ready = ready;
         outcome
     }
 
-    fn copy_entries(&mut self, wanted: usize) -> Result<()> {
+    /// Hands up to `most` entries to `take`, for as long as it asks for more, and moves past them.
+    fn walk(
+        &mut self,
+        most: u64,
+        mut take: impl FnMut(&[u8], &[u8], Millis) -> bool,
+    ) -> Result<()> {
+        self.reader.family.check_alive()?;
+        self.advance_range();
+        let most = most.min(self.remaining.unwrap_or(u64::MAX));
+        if most == 0 || self.range.is_empty() {
+            self.finished = true;
+            return Ok(());
+        }
         let source = self.reader.source();
         let time = source.time();
         // The expiry time is stored with the value, and does not count towards the limit.
@@ -188,32 +242,33 @@ impl Scan {
         let snapshot = source.moment.map(|moment| &moment.snapshot);
         let (start, end) = (self.range.start(), self.range.end());
         let mut cursor = source.family.column.cursor(start, end, snapshot, self.reverse, values);
-        let mut buffer = BytesMut::new();
-        let mut bytes = 0;
-        while self.ready.len() < wanted && bytes < MAX_RUN_BYTES {
+        let (mut taken, mut last_key) = (0, Vec::new());
+        let mut step = || {
             let Some((key, stored)) = cursor.advance()? else {
                 self.finished = true;
-                break;
+                return Ok(false);
             };
             let (value, expiry) = source.split(stored)?;
             if expiry <= time {
-                continue;
+                return Ok(true);
             }
             let value = if self.keys_only { &[] } else { value };
             check_size("value", value.len(), source.max_bytes)?;
-            let size = key.len() + value.len();
-            if buffer.capacity() < size {
-                let rest_of_run = size.saturating_mul(wanted - self.ready.len());
-                buffer = BytesMut::with_capacity(rest_of_run.min(BUFFER_BYTES).max(size));
-            }
-            buffer.extend_from_slice(key);
-            buffer.extend_from_slice(value);
-            let mut value = buffer.split().freeze();
-            let key = value.split_to(key.len());
-            self.ready.push_back(Entry { key, value, expires_at: expiry::to_system_time(expiry) });
-            bytes += size;
+            taken += 1;
+            key.clone_into(&mut last_key);
+            Ok(take(key, value, expiry) && taken < most)
+        };
+        let mut outcome = step();
+        while let Ok(true) = outcome {
+            outcome = step();
         }
-        Ok(())
+        if taken > 0 {
+            self.position = Some(last_key.into());
+        }
+        self.remaining = self.remaining.map(|entries| entries - taken);
+        self.finished |= self.remaining == Some(0);
+        source.engine.memory.note_table_reads(1 + taken / 4);
+        outcome.map(drop)
     }
 }
 

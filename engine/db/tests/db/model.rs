@@ -3,6 +3,7 @@
 //! `TIERKV_MODEL_SEEDS=500` makes a long run.
 
 use std::collections::BTreeMap;
+use std::ops::ControlFlow;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -207,9 +208,14 @@ impl Run {
 
         let scan = reader.scan(range.clone()).reverse(reverse).keys_only(keys_only);
         let scan = after.iter().fold(scan, |scan, key| scan.after(key));
-        let scan = limit.iter().fold(scan, |scan, &limit| scan.limit(limit));
-        let found: Vec<_> =
-            scan.map(Result::unwrap).map(|entry| (entry.key, entry.value)).collect();
+        let mut scan = limit.iter().fold(scan, |scan, &limit| scan.limit(limit));
+        let copied = scan.by_ref().take(self.random.usize(..40)).map(Result::unwrap);
+        let mut found: Vec<_> = copied.map(|entry| (entry.key, entry.value)).collect();
+        let visited = scan.visit(|key, value| {
+            found.push((key.to_vec().into(), value.to_vec().into()));
+            ControlFlow::Continue(())
+        });
+        visited.unwrap();
         assert_eq!(found, expected);
     }
 }

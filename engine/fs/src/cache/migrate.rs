@@ -37,8 +37,11 @@ impl Cache {
         for slot in std::iter::from_fn(|| lower.zone.next_overflow()).take(JUDGEMENTS) {
             let at = lower.pool.at(slot);
             // A slot that has been reused since it was queued has lost the flag.
-            if at.frame.lower(Flag::Watched) && history::accesses(&at.frame.history) >= threshold {
-                self.promote(lower, at);
+            let spare_accesses = history::accesses(&at.frame.history).checked_sub(threshold);
+            if at.frame.lower(Flag::Watched)
+                && let Some(hits) = spare_accesses
+            {
+                self.promote(lower, at, hits);
             }
             judged = true;
         }
@@ -59,7 +62,7 @@ impl Cache {
     }
 
     /// The slot stays, as the page's lower copy, and serves readers until the frame is ready.
-    fn promote(&self, lower: &Lower, at: FrameRef<'_>) {
+    fn promote(&self, lower: &Lower, at: FrameRef<'_>, hits: u32) {
         let (slot, page) = (Entry::Value(at.index), at.frame.page());
         let is_ready =
             |file: &CachedFile| at.state().is_clean() && file.index.load(page) == Some(slot);
@@ -80,6 +83,8 @@ impl Cache {
             return self.release(frame);
         }
         history::clear(&at.frame.history);
+        // Otherwise it would lose to pages that were hot long ago and still have their counts.
+        (0..hits).for_each(|_| self.pool_of(frame.entry).0.touch(frame.frame.at().frame));
         let demoted = at.frame.stamp();
         let bounced = demoted != 0 && lower.period.load(Relaxed) - demoted <= BOUNCE_PERIODS;
         lower.promotions.add(1);

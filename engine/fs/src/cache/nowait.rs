@@ -84,7 +84,12 @@ fn address(cache: &Cache) -> usize {
 }
 
 /// Fails, noting the pages, if this thread must not wait for them.
-pub(super) fn refuse(cache: &Cache, file: &Arc<CachedFile>, pages: Range<u64>, ahead: u64) -> Result<()> {
+pub(super) fn refuse(
+    cache: &Cache,
+    file: &Arc<CachedFile>,
+    pages: Range<u64>,
+    ahead: u64,
+) -> Result<()> {
     if !cache.is_impatient() {
         return Ok(());
     }
@@ -124,6 +129,8 @@ impl Cache {
         misses.0.retain(|miss| miss.cache == address(self));
         // In file order, neighbours merge into one request.
         misses.0.sort_unstable_by_key(|miss| (miss.file.id, miss.pages.start));
-        self.load_all(misses.0.iter().map(|miss| (&miss.file, miss.pages.start..miss.pages.end + miss.ahead)))
+        self.load_all(
+            misses.0.iter().map(|miss| (&miss.file, miss.pages.start..miss.pages.end + miss.ahead)),
+        )
     }
 }

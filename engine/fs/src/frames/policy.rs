@@ -111,13 +111,26 @@ fn idle(queues: &Queues, frames: &[Frame], queue: Queue) -> impl Iterator<Item =
     queues.iter(queue).filter(|&at| frames[usize::from(at)].state.peek().is_evictable())
 }
 
+fn small_target(queues: &Queues, frames: &[Frame]) -> usize {
+    (frames.len() - queues.len(Queue::Retired)) / SMALL_SHARE
+}
+
+/// While a cache first fills, what overflows the small queue goes to the main one. Otherwise all of
+/// it would be on probation, and a loop a little larger than the cache would never hit.
+pub(super) fn waive_probation(queues: &mut Queues, at: u16, frames: &[Frame]) {
+    if queues.queue_of(at) == Queue::Small
+        && queues.len(Queue::Small) > small_target(queues, frames)
+    {
+        queues.move_to(at, Queue::Main);
+    }
+}
+
 /// The oldest page of an overfull small queue that has not earned its place.
 fn failed_probation(queues: &mut Queues, frames: &[Frame]) -> Option<u16> {
-    let small_target = (frames.len() - queues.len(Queue::Retired)) / SMALL_SHARE;
     for _ in 0..queues.len(Queue::Small) {
         let at = queues.oldest(Queue::Small)?;
         let frame = &frames[usize::from(at)];
-        if queues.len(Queue::Small) < small_target {
+        if queues.len(Queue::Small) < small_target(queues, frames) {
             break;
         } else if frame.hits() >= HITS_TO_STAY {
             frame.set_hits(0);

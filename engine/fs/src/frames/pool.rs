@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use super::arena::Arena;
 use super::frame::{Flag, Frame};
 use super::guards::{FrameRef, Locked, Pinned};
-use super::policy::{Admission, Reach};
+use super::policy::{Admission, Reach, waive_probation};
 use super::queues::Queue;
 use super::set::{Members, Set, home_of};
 use crate::choices::Policy;
@@ -381,9 +381,12 @@ impl<F> Pool<F> {
         page: u64,
         admission: Admission,
     ) -> Option<Arc<F>> {
-        let (_, at) = self.place(frame.at().index);
+        let (set, at) = self.place(frame.at().index);
         frame.assign(id, page);
         self.policy.admit(&mut members.queues, at, frame.at().frame, admission);
+        if self.evictions.get() == 0 {
+            waive_probation(&mut members.queues, at, self.frames_of(set));
+        }
         if self.policy == Policy::Lru {
             frame.at().frame.set_stamp(self.lru_clock.fetch_add(1, Relaxed));
         }

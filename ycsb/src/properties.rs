@@ -10,6 +10,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use java_properties::{LineContent, PropertiesIter};
+use tierkv::settings::decode_text;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
@@ -169,9 +170,20 @@ pub(crate) fn read_text(path: &Path) -> Result<String> {
         let mut bytes = Vec::new();
         std::fs::File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
         ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "it is larger than 1 MiB");
-        Ok(tierkv::settings::decode_text(&bytes)?)
+        // Java reads such files as Latin-1, so people have comments in their own code pages.
+        Ok(decode_text(&bytes).or_else(|_| decode_text(&without_comments(&bytes)))?)
     };
     read().with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// Keeps the line ends, so that errors name the right line.
+fn without_comments(bytes: &[u8]) -> Vec<u8> {
+    let lines = bytes.split_inclusive(|&byte| byte == b'\n');
+    let kept = lines.map(|line| match line.trim_ascii_start() {
+        [b'#' | b'!', ..] => b"\n",
+        _ => line,
+    });
+    kept.flatten().copied().collect()
 }
 
 #[cfg(test)]

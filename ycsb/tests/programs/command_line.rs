@@ -18,6 +18,7 @@ fn a_workload_file_reads_the_same_however_it_was_saved() {
         marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
         marked.clone().into_bytes(),
+        clean.chars().map(|latin_1| latin_1 as u8).collect(),
     ] {
         std::fs::write(dir.path().join("mine"), bytes).unwrap();
         let run = ycsb(dir.path(), "run null -P mine").ok();

@@ -1,4 +1,4 @@
-.PHONY: run build test loom lint bench setup
+.PHONY: run build test loom lint bench library stress setup
 
 run: build
 	exec target/release/tierkv serve --dir data --listen 127.0.0.1:7420 $(ARGS)
@@ -20,6 +20,16 @@ lint: setup
 
 bench: build
 	target/release/tierkv-bench compare --dir target/bench --out target/bench $(ARGS)
+
+library: setup
+	cargo build --release --locked -p tierkv-cxx
+
+# The debug profile is optimised too, and keeps the overflow checks.
+stress: setup
+	@scripts/install-deps.sh stress
+	cargo build --locked -p tierkv-cxx
+	$(MAKE) --no-print-directory -j$$(nproc) -f scripts/db-stress.mk
+	scripts/stress.py target/debug/db_stress --seconds $(or $(DURATION),300) $(ARGS)
 
 setup:
 	@scripts/install-deps.sh

@@ -21,7 +21,10 @@ command -v c++ >/dev/null || need g++ gcc-c++
 command -v pkg-config >/dev/null || need pkg-config pkgconf-pkg-config
 has_libclang || need libclang-dev clang-devel
 has_header liburing.h || need liburing-dev liburing-devel
-if [[ ${1:-} == stress ]]; then has_header gflags/gflags.h || need libgflags-dev gflags-devel; fi
+if [[ ${1:-} == stress ]]; then
+  has_header gflags/gflags.h || need libgflags-dev gflags-devel
+  command -v python3 >/dev/null || need python3 python3
+fi
 ((${#debian[@]})) || exit 0
 
 declare -a as_root=()

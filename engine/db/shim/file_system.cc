@@ -4,6 +4,7 @@
 
 #include "files.h"
 #include "rocksdb/env.h"
+#include "rocksdb/utilities/object_registry.h"
 
 namespace tierkv {
 namespace {
@@ -210,7 +211,25 @@ class FileSystem final : public rocksdb::FileSystem {
   std::shared_ptr<const rust::Box<Storage>> storage_;
 };
 
+rocksdb::FileSystem* FromUri(const std::string& uri, std::unique_ptr<rocksdb::FileSystem>* owner,
+                             std::string* error) {
+  rust::Vec<Boxed> made;
+  if (storage_from_uri(Bytes(uri), made) == Code::Ok) {
+    *owner = std::make_unique<FileSystem>(std::move(made[0].storage));
+  } else {
+    *error = std::string(last_error());
+  }
+  return owner->get();
+}
+
 }  // namespace
+
+void register_uri_scheme() noexcept {
+  using Pattern = rocksdb::ObjectLibrary::PatternEntry;
+  [[maybe_unused]] static const auto& once =
+      rocksdb::ObjectLibrary::Default()->AddFactory<rocksdb::FileSystem>(
+          Pattern("tierkv", false).AddSeparator("://", false), FromUri);
+}
 
 EnvHandle* new_env(rust::Box<Storage> storage) noexcept {
   auto env = rocksdb::NewCompositeEnv(std::make_shared<FileSystem>(std::move(storage)));

@@ -19,5 +19,6 @@ struct EnvHandle {
 };
 
 EnvHandle* new_env(rust::Box<Storage> storage) noexcept;
+void register_uri_scheme() noexcept;
 
 }  // namespace tierkv

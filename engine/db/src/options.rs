@@ -184,11 +184,15 @@ impl Options {
     }
 
     pub(crate) fn fs_options(&self, plan: &Plan) -> Result<FsOptions> {
-        let mut fs = self.devices.iter().fold(self.fs.clone(), FsOptions::device);
         // Until the governor starts, the cache must leave room for recovery to fill the memtables.
         let cache_size =
             plan.pool(plan.memtables + plan.metadata + plan.usual_overhead()).min(memory::ram());
-        fs = fs.cache_size(cache_size).ring_size(plan.ring).salvage_logs(self.salvage_logs);
+        self.fs_options_sized(cache_size, plan.ring)
+    }
+
+    pub(crate) fn fs_options_sized(&self, cache_size: u64, ring_size: u64) -> Result<FsOptions> {
+        let mut fs = self.devices.iter().fold(self.fs.clone(), FsOptions::device);
+        fs = fs.cache_size(cache_size).ring_size(ring_size).salvage_logs(self.salvage_logs);
         if let Some(tier) = self.tier.options()? {
             fs = fs.tier(tier);
         }

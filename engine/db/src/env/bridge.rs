@@ -4,6 +4,7 @@
 use super::open_file::{OpenFile, new_file};
 use super::status::last_error;
 use super::storage::{DirLock, Storage, new_lock};
+use super::uri::storage_from_uri;
 
 #[cxx::bridge(namespace = "tierkv")]
 pub(super) mod ffi {
@@ -53,10 +54,16 @@ pub(super) mod ffi {
         len: u64,
     }
 
+    /// The bridge has no `Option`, so a result that may be absent is a vector of these.
+    struct Boxed {
+        storage: Box<Storage>,
+    }
+
     extern "Rust" {
         fn last_error() -> String;
 
         type Storage;
+        fn storage_from_uri(uri: &[u8], storage: &mut Vec<Boxed>) -> Code;
         fn open(&self, path: &[u8], mode: Mode, file: &mut OpenFile) -> Code;
         fn sync_file(&self, path: &[u8]) -> Code;
         fn truncate(&self, path: &[u8], len: u64) -> Code;
@@ -111,5 +118,6 @@ pub(super) mod ffi {
         /// Has the layout of the C API's `rocksdb_env_t`.
         type EnvHandle;
         fn new_env(storage: Box<Storage>) -> *mut EnvHandle;
+        fn register_uri_scheme();
     }
 }

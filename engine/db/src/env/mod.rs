@@ -4,6 +4,7 @@ mod bridge;
 mod open_file;
 mod status;
 mod storage;
+mod uri;
 
 use std::ffi::OsStr;
 use std::ops::Deref;
@@ -40,10 +41,17 @@ pub struct Env {
 impl Env {
     /// Starts a file layer. Its [`classify`](FsOptions::classify) is replaced by RocksDB's names.
     pub fn new(options: FsOptions) -> Result<Self> {
-        let fs = Fs::new(options.classify(classify))?;
+        let fs = start(options)?;
         let raw = bridge::ffi::new_env(Box::new(Storage::new(fs.clone())));
         // SAFETY: `new_env` returns a new `rocksdb_env_t`, which nothing else owns.
         Ok(Self { env: unsafe { rocksdb::Env::from_raw(raw.cast()) }, fs })
+    }
+
+    /// Makes `tierkv://` URIs known to RocksDB's object registry. C++ programs get this through
+    /// the `tierkv-cxx` crate.
+    #[doc(hidden)]
+    pub fn register_uri_scheme() {
+        bridge::ffi::register_uri_scheme();
     }
 
     /// The file layer, for its statistics and to resize its cache.
@@ -64,6 +72,10 @@ impl std::fmt::Debug for Env {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_tuple("Env").field(&self.fs).finish()
     }
+}
+
+fn start(options: FsOptions) -> Result<Fs> {
+    Ok(Fs::new(options.classify(classify))?)
 }
 
 /// Only tables and blobs are cached and striped.

@@ -45,8 +45,11 @@ impl From<Status> for Error {
         if causes.any(|cause| cause.is::<tonic::TimeoutExpired>()) {
             return Self::new(Code::DeadlineExceeded, "the deadline passed");
         }
-        // Only a status made on this side has a source. `Unknown` then means a lost connection.
-        let code = if status.code() == Code::Unknown { Code::Unavailable } else { status.code() };
+        // Only a status made on this side has a source. These codes then mean a broken connection.
+        let code = match status.code() {
+            Code::Unknown | Code::Internal => Code::Unavailable,
+            code => code,
+        };
         Self::new(code, format!("the connection failed: {}", root_cause(source)))
     }
 }

@@ -82,7 +82,7 @@ async fn run(
     info!(
         listen = %calls.local_addr()?,
         metrics_listen = metrics_address.map(tracing::field::display),
-        dir = ?config.dir(),
+        dir = &*config.dir().to_string_lossy(),
         memory = %bytesize::ByteSize(service.db.memory()).display().iec(),
         tls = config.tls_cert.is_some(),
         tokens = config.tokens.is_some(),

@@ -5,6 +5,7 @@ use std::{path::PathBuf, time::Duration};
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use tierkv_proto::{Client, ClientBuilder, Code};
+use tonic::Status;
 
 use super::exit::Usage;
 use crate::{
@@ -56,10 +57,11 @@ impl<C: RemoteCommand> Remote<C> {
             tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
         // The connection has a thread of its own, and stays alive while output is blocked.
         let outcome = runtime.block_on(async {
-            let client = builder.connect().await?;
-            command
-                .run(connection.timeout.map_or(client.clone(), |it| client.with_timeout(it)))
-                .await
+            let work = async { command.run(builder.connect().await?).await };
+            let limit = connection.timeout.unwrap_or(Duration::MAX);
+            tokio::time::timeout(limit, work).await.unwrap_or_else(|_| {
+                Err(tierkv_proto::Error::from(Status::deadline_exceeded("--timeout passed")).into())
+            })
         });
         outcome.map_err(|error| connection.advise(error))
     }
@@ -85,10 +87,7 @@ impl Connection {
         if let (Some(cert), Some(key)) = (&self.tls_cert, &self.tls_key) {
             builder = builder.tls_identity(text_file::read(cert)?, text_file::read(key)?);
         }
-        Ok(match self.timeout {
-            Some(timeout) => builder.connect_timeout(timeout),
-            None => builder,
-        })
+        Ok(builder)
     }
 
     /// Names the flag that is likely to be missing.

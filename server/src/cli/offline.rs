@@ -78,7 +78,8 @@ impl Check {
             [] => format!("No problem found; {} of tables verified.", size(report.verified_bytes)),
             problems => problems.join("\n"),
         };
-        self.database.output.print(serde_json::to_value(&report)?, text)?;
+        let notes: String = report.notes.iter().map(|note| format!("Note: {note}\n")).collect();
+        self.database.output.print(serde_json::to_value(&report)?, notes + &text)?;
         ensure!(report.problems.is_empty(), No(format!("{} is damaged", dir.display())));
         let unfinished = "the database was not closed cleanly, so its tables were not read: \
                           run `tierkv recover`, then check again";

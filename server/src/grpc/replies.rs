@@ -121,7 +121,7 @@ impl Replies {
 
     /// Returns when the client has cancelled the call or gone away.
     pub async fn cancelled(&self) -> Status {
-        let _ = poll_fn(|cx| self.stream.lock().head.poll_reset(cx)).await;
+        poll_fn(|cx| self.stream.lock().poll_reset(cx)).await;
         client_gone()
     }
 
@@ -157,6 +157,13 @@ impl Stream {
             None => self.head.send_response(response_head(), false).map_err(|_| client_gone())?,
         };
         Ok(self.body.insert(body))
+    }
+
+    fn poll_reset(&mut self, cx: &mut Context) -> Poll<()> {
+        match &mut self.body {
+            Some(body) => body.poll_reset(cx).map(drop),
+            None => self.head.poll_reset(cx).map(drop),
+        }
     }
 
     fn poll_room(&mut self, wanted: usize, cx: &mut Context) -> Poll<Result<usize, Status>> {

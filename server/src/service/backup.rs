@@ -34,8 +34,9 @@ impl Service {
                 Err(_) => ControlFlow::Break(()),
             };
             let copied = db.backup_with(&path, report).map_err(status)?;
-            tracing::info!(?path, bytes = copied.copied_bytes, "took a backup");
-            Ok(BackupResponse { path: path.display().to_string(), ..response(copied) })
+            let path = path.display().to_string();
+            tracing::info!(path, bytes = copied.copied_bytes, "took a backup");
+            Ok(BackupResponse { path, ..response(copied) })
         }));
 
         replies.begin()?;

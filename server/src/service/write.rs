@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tierkv::{Batch, Condition, ErrorKind, Reader, Swap, WriteOptions};
+use tierkv::{Batch, Condition, ErrorKind, KeyRange, Reader, Swap, WriteOptions};
 use tierkv_proto::v1::{self, condition::Test, mutation::Kind};
 use tonic::Status;
 
@@ -175,7 +175,9 @@ impl Service {
             return Err(Status::invalid_argument("the range ends before it starts"));
         }
         self.address(batch, &delete.namespace, delete.sync)?;
-        batch.delete_range(self.range(start, end, prefix)?);
+        // Bounds that lie outside the prefix intersect to a range that ends before it starts.
+        let range = self.range(start, end, prefix)?;
+        batch.delete_range(if range.is_empty() { KeyRange::before([]) } else { range });
         Ok(())
     }
 

@@ -1,4 +1,4 @@
-.PHONY: run build test loom lint bench library stress setup
+.PHONY: run build test loom lint bench library stress examples memcheck test-confined setup
 
 run: build
 	exec target/release/tierkv serve --dir data --listen 127.0.0.1:7420 $(ARGS)
@@ -17,9 +17,27 @@ lint: setup
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	cargo check --workspace --locked
+	RUSTDOCFLAGS='-D warnings' cargo doc --workspace --no-deps --locked
 
 bench: build
 	target/release/tierkv-bench compare --dir target/bench --out target/bench $(ARGS)
+
+examples: setup
+	cargo build --workspace --examples --locked
+	target/debug/examples/embedded
+	target/debug/examples/rocksdb_env
+
+memcheck:
+	@scripts/install-deps.sh valgrind
+	TIERKV_TEST_IO=sync TIERKV_SEEDS=2 cargo test -p tierkv-fs --lib --test files --locked \
+		--config 'target."cfg(unix)".runner = "valgrind -q --error-exitcode=1 --fair-sched=yes"'
+
+confined := cargo test --workspace --locked --lib --bins --tests \
+	--config 'target."cfg(unix)".runner = "$(CURDIR)/scripts/confine.py"'
+test-confined: setup
+	cargo build --workspace --locked
+	TIERKV_TEST_BINARIES=$(CURDIR)/target/debug $(confined)
+	TIERKV_TEST_BINARIES=$(CURDIR)/target/debug TIERKV_REFUSE_IO_URING=1 $(confined)
 
 library: setup
 	cargo build --release --locked -p tierkv-cxx

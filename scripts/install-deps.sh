@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the system packages that the build needs, or says exactly which are missing.
-# Usage: install-deps.sh [stress]    `stress` adds what RocksDB's db_stress needs.
+# Usage: install-deps.sh [stress|valgrind]    Each adds what that check needs.
 set -euo pipefail
 
 has_header() { printf '#include <%s>\n' "$1" | c++ -x c++ -E - >/dev/null 2>&1; }
@@ -25,6 +25,7 @@ if [[ ${1:-} == stress ]]; then
   has_header gflags/gflags.h || need libgflags-dev gflags-devel
   command -v python3 >/dev/null || need python3 python3
 fi
+if [[ ${1:-} == valgrind ]]; then command -v valgrind >/dev/null || need valgrind valgrind; fi
 ((${#debian[@]})) || exit 0
 
 declare -a as_root=()

@@ -1,4 +1,6 @@
-//! Programs that use the `rocksdb` crate themselves, on our Env.
+//! Programs that use the `rocksdb` crate themselves on our Env, and what earlier versions stored.
+
+mod fixtures;
 
 use std::path::{Path, PathBuf};
 

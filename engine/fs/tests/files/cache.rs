@@ -4,7 +4,7 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::task::{Context, Poll, Wake, Waker};
 
-use tierkv_fs::{Access, ErrorKind, IoMode, Policy};
+use tierkv_fs::{Access, ErrorKind, Policy};
 
 use super::*;
 

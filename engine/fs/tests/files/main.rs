@@ -2,6 +2,7 @@
 
 mod cache;
 mod directory;
+mod fallback;
 mod flushing;
 mod logs;
 mod model;
@@ -10,7 +11,7 @@ mod volume;
 
 use std::path::{Path, PathBuf};
 
-use tierkv_fs::{File, Fs, FsOptions, PAGE_SIZE};
+use tierkv_fs::{File, Fs, FsOptions, IoMode, PAGE_SIZE};
 
 const PAGE: u64 = PAGE_SIZE as u64;
 
@@ -27,7 +28,9 @@ impl Scratch {
 }
 
 fn small(pages: u64) -> FsOptions {
-    FsOptions::new().cache_pages(pages).max_cache_size(64 << 20).ring_size(64 << 10)
+    // valgrind cannot see what io_uring writes, so `make memcheck` sets this.
+    let io = std::env::var("TIERKV_TEST_IO").map_or(IoMode::Auto, |name| name.parse().unwrap());
+    FsOptions::new().cache_pages(pages).max_cache_size(64 << 20).ring_size(64 << 10).io(io)
 }
 
 fn pattern(seed: u64, len: u64) -> Vec<u8> {

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use tierkv_fs::{Access, IoMode, Layout, Policy, ReadRequest, TierOptions, WriteMode};
+use tierkv_fs::{Access, Layout, Policy, ReadRequest, TierOptions, WriteMode};
 
 use super::*;
 
@@ -17,8 +17,10 @@ fn varied(scratch: &Scratch, seed: u64) -> FsOptions {
             WriteMode::WriteThrough
         } else {
             WriteMode::WriteBack
-        })
-        .io(if random.bool() { IoMode::Auto } else { IoMode::Sync });
+        });
+    if random.bool() {
+        options = options.io(IoMode::Sync);
+    }
     for device in 0..random.usize(..4) {
         options = options.device(scratch.path(&format!("device{device}")));
     }

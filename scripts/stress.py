@@ -58,6 +58,7 @@ BY_SEED: dict[str, list[int | str]] = {
     "recycle_log_file_num": [0, 0, 2],
     "wal_compression": ["none", "none", "zstd"],
     "WAL_ttl_seconds": [0, 0, 5],
+    "use_merge": [0, 0, 1],
 }
 
 BY_START: dict[str, list[int | str]] = {
@@ -161,7 +162,7 @@ def run_seed(binary: Path, seed: int, root: Path, seconds: float) -> None:
         return flags | choose(BY_START, rng) | {"seed": rng.randrange(1 << 31)} | extra
 
     for _ in range(KILLS_PER_SEED):
-        endless = this_start({"reopen": 0, "ops_per_thread": 1 << 40})
+        endless = this_start({"reopen": 0, "ops_per_thread": 1 << 30})
         start(binary, endless, root, rng.uniform(0.2, 1.8) * seconds / (KILLS_PER_SEED + 1))
     start(binary, this_start({"reopen": 3, "ops_per_thread": 100 + int(seconds * 100)}), root, None)
     if not (root / "db" / "TIERKV").exists():

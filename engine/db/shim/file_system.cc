@@ -213,11 +213,10 @@ class FileSystem final : public rocksdb::FileSystem {
 
 rocksdb::FileSystem* FromUri(const std::string& uri, std::unique_ptr<rocksdb::FileSystem>* owner,
                              std::string* error) {
-  rust::Vec<Boxed> made;
-  if (storage_from_uri(Bytes(uri), made) == Code::Ok) {
-    *owner = std::make_unique<FileSystem>(std::move(made[0].storage));
-  } else {
-    *error = std::string(last_error());
+  try {
+    *owner = std::make_unique<FileSystem>(storage_from_uri(Bytes(uri)));
+  } catch (const rust::Error& refusal) {
+    *error = refusal.what();
   }
   return owner->get();
 }

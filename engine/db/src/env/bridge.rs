@@ -54,16 +54,12 @@ pub(super) mod ffi {
         len: u64,
     }
 
-    /// The bridge has no `Option`, so a result that may be absent is a vector of these.
-    struct Boxed {
-        storage: Box<Storage>,
-    }
-
     extern "Rust" {
         fn last_error() -> String;
 
         type Storage;
-        fn storage_from_uri(uri: &[u8], storage: &mut Vec<Boxed>) -> Code;
+        /// The one call that throws, which the shim catches at once.
+        fn storage_from_uri(uri: &[u8]) -> Result<Box<Storage>>;
         fn open(&self, path: &[u8], mode: Mode, file: &mut OpenFile) -> Code;
         fn sync_file(&self, path: &[u8]) -> Code;
         fn truncate(&self, path: &[u8], len: u64) -> Code;

@@ -3,10 +3,8 @@
 use percent_encoding::percent_decode_str;
 use tierkv_fs::FsOptions;
 
-use super::bridge::ffi::{Boxed, Code};
-use super::status::{Failure, answer};
 use super::storage::Storage;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::memory::{self, Plan};
 use crate::options::Options;
 
@@ -21,13 +19,10 @@ const DATABASE_SETTINGS: [&str; 7] = [
     "rocksdb_options",
 ];
 
-pub(super) fn storage_from_uri(uri: &[u8], made: &mut Vec<Boxed>) -> Code {
-    answer(|| {
-        let fs = parse(uri).and_then(super::start);
-        let fs = fs.map_err(|error| Failure(Code::IoError, error.to_string()))?;
-        made.push(Boxed { storage: Box::new(Storage::new(fs)) });
-        Ok(())
-    })
+pub(super) fn storage_from_uri(uri: &[u8]) -> Result<Box<Storage>> {
+    let started = std::panic::catch_unwind(|| parse(uri).and_then(super::start));
+    let fs = started.map_err(|_| Error::new(ErrorKind::Io, "tierkv's file layer panicked"))??;
+    Ok(Box::new(Storage::new(fs)))
 }
 
 fn parse(uri: &[u8]) -> Result<FsOptions> {

@@ -40,11 +40,19 @@ fn copy(from: &Path, to: &Path) {
 }
 
 fn record(number: u32) -> (String, String) {
-    (format!("key{number:03}"), format!("{:x}", u64::from(number + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15)).repeat(4))
+    (
+        format!("key{number:03}"),
+        format!("{:x}", u64::from(number + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15)).repeat(4),
+    )
 }
 
 /// Opens a copy of the fixture an hour after it was written, and checks what all fixtures hold.
-fn open(name: &str, settings: &[(&str, &str)], ending: Ending, extra: fn(&Db)) -> (Db, tempfile::TempDir) {
+fn open(
+    name: &str,
+    settings: &[(&str, &str)],
+    ending: Ending,
+    extra: fn(&Db),
+) -> (Db, tempfile::TempDir) {
     let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name);
     if std::env::var_os("TIERKV_WRITE_FIXTURES").is_some() && !fixture.exists() {
         let root = Path::new(WORKBENCH).join(name);
@@ -102,7 +110,9 @@ fn with_times_to_live() {
         let sessions = db.create_namespace("sessions", NamespaceOptions::new().ttl(true)).unwrap();
         sessions.put("for ever", "1").unwrap();
         for (key, seconds) in [("a minute", 60), ("a day", 86_400)] {
-            sessions.put_with(key, "1", WriteOptions::new().ttl(Duration::from_secs(seconds))).unwrap();
+            sessions
+                .put_with(key, "1", WriteOptions::new().ttl(Duration::from_secs(seconds)))
+                .unwrap();
         }
     });
     let sessions = db.namespace("sessions").unwrap();

@@ -163,12 +163,14 @@ impl Cache {
     pub(super) fn fill(&self, batch: &mut [Loading<'_>]) {
         // Read after the pages were inserted: a truncation either shows here or finds the pages.
         let stored = |file: &CachedFile| file.stored_len.load(SeqCst).min(file.len());
+        // It may also grow again before the bytes arrive, which must not make old ones valid.
+        let stored_before: Vec<_> = batch.iter().map(|loading| stored(loading.file)).collect();
         let mut runs = Vec::new();
         let mut requests = Vec::new();
         let mut rest = &mut *batch;
         let mut position = 0;
         while let Some(&Loading { file, .. }) = rest.first() {
-            let stored_pages = stored(file).div_ceil(PAGE_BYTES);
+            let stored_pages = stored_before[position].div_ceil(PAGE_BYTES);
             let pages = rest.iter().take_while(|it| it.file.id == file.id).map(|it| it.held.page());
             let len = run_len(file, pages.take_while(|&page| page < stored_pages));
             let run;
@@ -198,9 +200,9 @@ impl Cache {
                 loading.outcome = Err(loading.file.store.failure(part, &action, &cause));
             }
         }
-        for loading in batch {
+        for (loading, stored) in batch.iter_mut().zip(stored_before) {
             let page = loading.held.page();
-            let valid = stored(loading.file).saturating_sub(page * PAGE_BYTES).min(PAGE_BYTES);
+            let valid = stored.saturating_sub(page * PAGE_BYTES).min(PAGE_BYTES);
             loading.held.frame.bytes_mut()[valid as usize..].fill(0);
             if let Err(error) = loading.file.check_stored(page) {
                 loading.outcome = Err(error);

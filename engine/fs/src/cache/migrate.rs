@@ -76,7 +76,7 @@ impl Cache {
                 return false;
             }
             frame.frame.bytes_mut().copy_from_slice(pinned.bytes());
-            frame.frame.at().frame.link_copy_below(None, Some(at.index));
+            frame.frame.at().frame.link_copy_below(Some(at.index));
             file.index.replace(page, slot, frame.entry)
         });
         if !promoted {

@@ -37,7 +37,7 @@ impl Misses {
         self.0.len()
     }
 
-    /// The bytes of the longest range, in whole pages.
+    /// The bytes that the longest read lacks, in whole pages. Read-ahead and prefetches do not count.
     pub fn longest(&self) -> u64 {
         self.0
             .iter()
@@ -51,12 +51,12 @@ impl Misses {
         self.0.extend(other.0.into_iter().take(MOST_MISSES - self.0.len()));
     }
 
-    /// Adds a range of bytes, unless all of it is cached.
+    /// Adds a range of bytes to read ahead, unless all of it is cached.
     pub(crate) fn add(&mut self, cache: &Cache, file: &Arc<CachedFile>, offset: u64, len: u64) {
         let end = offset.saturating_add(len).min(file.len());
         let pages = pages_of(offset..end);
         if offset < end && pages.clone().any(|page| file.index.load(page).is_none()) {
-            self.push(cache, file, pages, 0);
+            self.push(cache, file, pages.start..pages.start, pages.end - pages.start);
         }
     }
 

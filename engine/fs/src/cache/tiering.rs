@@ -151,7 +151,7 @@ impl Cache {
                 self.release(Held { entry, frame });
             }
         }
-        frame.link_copy_below(frame.copy_below(), None);
+        frame.link_copy_below(None);
     }
 
     /// Makes an evicted page's copy its entry, which moves no bytes.
@@ -181,10 +181,17 @@ impl Cache {
     /// Gives a clean page in DRAM a copy in the tier, while readers go on using it.
     pub(super) fn copy_down(&self, page: &Pinned<'_>, file: &Arc<CachedFile>) {
         let frame = page.at().frame;
-        let before = frame.copy_below();
-        if !page.at().state().is_clean() || self.has_copy_below(frame, file) {
-            return;
+        // One at a time: a second copy would have no link, and would outlive a write to the page.
+        if page.at().state().is_clean() && frame.raise(Flag::Copying) {
+            if !self.has_copy_below(frame, file) {
+                self.make_copy_below(page, file);
+            }
+            frame.lower(Flag::Copying);
         }
+    }
+
+    fn make_copy_below(&self, page: &Pinned<'_>, file: &Arc<CachedFile>) {
+        let frame = page.at().frame;
         let admission = match (frame.has(Flag::Cold), frame.has(Flag::Proven)) {
             (true, _) => Admission::Cold,
             (_, true) => Admission::Hot,
@@ -196,9 +203,7 @@ impl Cache {
         let slot = copy.frame.at().index;
         copy.frame.bytes_mut().copy_from_slice(page.bytes());
         self.lower().write_in_place(slot, file, frame.page(), page.bytes());
-        if !frame.link_copy_below(before, Some(slot)) {
-            self.release(copy);
-        }
+        frame.link_copy_below(Some(slot));
     }
 
     /// A slot has failed its checksum.

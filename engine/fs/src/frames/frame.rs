@@ -1,10 +1,11 @@
 //! The descriptor of a frame.
 //!
-//! Everything but the state word is relaxed. The identity and `lower` change only while the state
+//! Everything but the state word and changes of flags is relaxed. The identity and link change only while the state
 //! word excludes those who rely on them; the rest are hints, where a lost update costs a little
 //! accuracy and nothing else.
 
-use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
 use super::state::State;
 
@@ -24,6 +25,8 @@ pub(crate) enum Flag {
     Offered = 16,
     /// In the flex zone.
     Watched = 32,
+    /// A thread is giving it a copy in the tier. This one is a lock, not a hint.
+    Copying = 64,
 }
 
 /// All zeros is a free frame.
@@ -76,13 +79,13 @@ impl Frame {
 
     /// Says whether the flag was clear.
     pub fn raise(&self, flag: Flag) -> bool {
-        !self.has(flag) && self.flags.fetch_or(flag as u8, Relaxed) & flag as u8 == 0
+        !self.has(flag) && self.flags.fetch_or(flag as u8, AcqRel) & flag as u8 == 0
     }
 
     /// Says whether the flag was set. Writes nothing if it was not.
     #[inline]
     pub fn lower(&self, flag: Flag) -> bool {
-        self.has(flag) && self.flags.fetch_and(!(flag as u8), Relaxed) & flag as u8 != 0
+        self.has(flag) && self.flags.fetch_and(!(flag as u8), AcqRel) & flag as u8 != 0
     }
 
     pub fn set(&self, flag: Flag, value: bool) {
@@ -112,10 +115,8 @@ impl Frame {
         self.link.load(Relaxed).checked_sub(1)
     }
 
-    /// Fails if another thread has changed the link since it was `before`.
-    pub fn link_copy_below(&self, before: Option<u32>, slot: Option<u32>) -> bool {
-        let encode = |slot: Option<u32>| slot.map_or(0, |slot| slot + 1);
-        self.link.compare_exchange(encode(before), encode(slot), Relaxed, Relaxed).is_ok()
+    pub fn link_copy_below(&self, slot: Option<u32>) {
+        self.link.store(slot.map_or(0, |slot| slot + 1), Relaxed);
     }
 
     /// Records the writer of a page in the tier, and says whether another wrote it last.

@@ -177,6 +177,7 @@ impl Shared {
 
     fn striped(&self, path: &Path, stat: Stat) -> Result<Option<Striped>> {
         match read_descriptor(self.disk(), path, &stat) {
+            Ok(Some(_)) if self.is_symbolic_link(path)? => Ok(None),
             Ok(Some(descriptor)) => {
                 Ok(self.volume_of(names::parent(path))?.map(|it| Striped(it, descriptor, stat)))
             }
@@ -184,6 +185,11 @@ impl Shared {
             Err(error) if error.kind() != ErrorKind::Damaged => Err(error),
             _ => Ok(None),
         }
+    }
+
+    fn is_symbolic_link(&self, path: &Path) -> Result<bool> {
+        let real = |path| self.disk().canonical(path).context(path, "find");
+        Ok(real(path)? != real(names::parent(path))?.join(names::file_name(path)?))
     }
 
     pub(super) fn remove(self: &Arc<Self>, path: &Path) -> Result<()> {
@@ -210,6 +216,10 @@ impl Shared {
             return self.volume_of(to)?.map_or(Ok(()), |it| Volume::clone(&it).announce_move());
         }
         let old = self.stat_if_present(to)?;
+        if old.is_some_and(|old| key_of(&old) == key_of(&stat)) {
+            // Two names of one file: the host would do nothing either.
+            return Ok(());
+        }
         let replaced = old.map(|old| self.striped(to, old)).transpose()?.flatten();
         let keys: Vec<_> = [stat].iter().chain(&old).map(key_of).collect();
         self.renaming(&keys, || {

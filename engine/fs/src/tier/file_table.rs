@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
 
-use super::Tier;
+use super::{RING_OFFSET, Tier};
 use crate::error::Result;
 use crate::hash::mix_all;
 
@@ -164,7 +164,8 @@ impl Tier {
             let at = Some(entries.used).filter(|&at| at < self.geometry.entries)?;
             entries.used += 1;
             self.record_used_entries(entries.used);
-            Some(at)
+            // An entry that the next attach did not look at would escape being erased.
+            self.header.persist(0, RING_OFFSET).ok().map(|()| at)
         })
     }
 }

@@ -13,7 +13,7 @@ use crate::page::{PAGE_BYTES, PAGE_SIZE};
 
 /// Where the log ring is, whatever the tier's size, so that it is found before a resize.
 pub(crate) const RING_OFFSET: usize = PAGE_SIZE;
-/// How much of the tags and of the file table is worth reading. A wrong value costs only warmth.
+/// How much of the tags and of the file table has been used, and so is read at an attach.
 const TAGGED_SLOTS_OFFSET: usize = 2048;
 const USED_ENTRIES_OFFSET: usize = 2056;
 

@@ -3,11 +3,14 @@
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use super::{Tenant, Tier};
+use super::{RING_OFFSET, Tenant, Tier};
+use crate::error::Result;
 use crate::hash::{checksum, mix_all};
 use crate::page::PAGE_SIZE;
 
 pub(super) const TAG_BYTES: usize = 16;
+/// The recorded count of tags grows by this much at a time.
+const COUNT_STEP: u32 = 8192;
 
 fn encode(salt: u64, key: u64, page: u64, bytes: &[u8]) -> [u8; TAG_BYTES] {
     let check = checksum(bytes) ^ mix_all([salt, key, page]) as u32;
@@ -23,12 +26,24 @@ impl Tier {
 
     pub fn tag(&self, slot: u32, file: &Tenant, page: u64, bytes: &[u8; PAGE_SIZE]) {
         file.note_tagged(page + 1);
-        self.tags.write(slot as usize * TAG_BYTES, &self.tag_for(file, page, bytes));
-        if slot >= self.tagged_slots.load(SeqCst) {
-            let _one_at_a_time = self.entries.lock();
-            let reach = (slot + 1).next_multiple_of(512).min(self.slots());
-            self.record_tagged_slots(self.tagged_slots.fetch_max(reach, SeqCst).max(reach));
+        // An untagged slot fails its next read, and is dropped.
+        if slot < self.tagged_slots.load(SeqCst) || self.extend_tagged_slots(slot).is_ok() {
+            self.tags.write(slot as usize * TAG_BYTES, &self.tag_for(file, page, bytes));
         }
+    }
+
+    /// Durably, and before the tag is written. A tag that the next attach did not look at would
+    /// escape being erased, and could be believed after its page had changed.
+    #[cold]
+    fn extend_tagged_slots(&self, slot: u32) -> Result<()> {
+        let _one_at_a_time = self.entries.lock();
+        if slot >= self.tagged_slots.load(SeqCst) {
+            let reach = (slot + 1).next_multiple_of(COUNT_STEP).min(self.slots());
+            self.record_tagged_slots(reach);
+            self.header.persist(0, RING_OFFSET)?;
+            self.tagged_slots.store(reach, SeqCst);
+        }
+        Ok(())
     }
 
     #[inline]

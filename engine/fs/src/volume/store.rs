@@ -127,7 +127,9 @@ impl Store {
     pub fn fit(&self, least: u64, most: u64) -> Result<()> {
         for (lane, part) in self.parts.iter().enumerate() {
             let has = part.handle.stat()?.len;
-            let wanted = has.clamp(self.part_len(lane, least), self.part_len(lane, most));
+            // Never to less than `most`, or it could cut off a page that is being written back.
+            let (least, most) = (self.part_len(lane, least), self.part_len(lane, most));
+            let wanted = if (least..=most).contains(&has) { has } else { most };
             if let Some(striping) = self.striping.as_ref().filter(|_| wanted < has) {
                 // An older descriptor could come back and promise the bytes that are cut here.
                 self.settle_name(striping)?;

@@ -186,6 +186,15 @@ fn misses_noted_without_waiting_are_fetched_in_one_batch() {
 }
 
 #[test]
+fn a_noted_prefetch_does_not_count_as_a_long_read() {
+    let scratch = Scratch::new();
+    let (fs, file) = cold(&scratch, small(512), 256);
+    let (_, misses) =
+        fs.without_waiting(|| (file.prefetch([(0, 256 * PAGE)]), file.read_at(&mut [0; 8], 0)));
+    assert_eq!((misses.len(), misses.longest()), (2, PAGE));
+}
+
+#[test]
 fn an_asynchronous_read_wakes_its_task() {
     struct Unpark(std::thread::Thread);
     impl Wake for Unpark {

@@ -6,7 +6,12 @@ use super::*;
 
 /// Runs `test` on a thread that, as under Docker's default profile, may not set up a ring.
 fn with_io_uring_refused(test: impl FnOnce() + Send) {
-    let step = |code: u32, skip_unless: u8, k: u32| libc::sock_filter { code: code as u16, jt: 0, jf: skip_unless, k };
+    let step = |code: u32, skip_unless: u8, k: u32| libc::sock_filter {
+        code: code as u16,
+        jt: 0,
+        jf: skip_unless,
+        k,
+    };
     let mut filter = [
         step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
         step(libc::BPF_JMP | libc::BPF_JEQ, 1, libc::SYS_io_uring_setup as u32),
@@ -17,7 +22,10 @@ fn with_io_uring_refused(test: impl FnOnce() + Send) {
         let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
         rustix::thread::set_no_new_privs(true).unwrap();
         // SAFETY: the call only reads the program, which outlives it.
-        assert_eq!(unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program) }, 0);
+        assert_eq!(
+            unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program) },
+            0
+        );
         test();
     };
     std::thread::scope(|scope| scope.spawn(confined).join().unwrap());
@@ -50,7 +58,10 @@ fn without_direct_io_auto_falls_back_once_and_uring_fails() {
     let fs = Fs::new(small(2)).unwrap();
     ["/proc/version", "/proc/uptime"].iter().for_each(|path| drop(fs.open(path).unwrap()));
     let io = fs.stats().io;
-    assert!(!io.direct && io.fallbacks.iter().filter(|it| it.contains("O_DIRECT")).count() == 1, "{io:?}");
+    assert!(
+        !io.direct && io.fallbacks.iter().filter(|it| it.contains("O_DIRECT")).count() == 1,
+        "{io:?}"
+    );
     if io.backend == "uring" {
         let error = Fs::new(small(2).io(IoMode::Uring)).unwrap().open("/proc/version").unwrap_err();
         assert!(error.to_string().contains("refuses O_DIRECT"), "{error}");

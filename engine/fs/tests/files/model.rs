@@ -166,6 +166,23 @@ fn threads_on_one_file_see_whole_pages_that_never_go_back() {
 }
 
 #[test]
+fn a_sync_that_lengthens_the_file_cuts_off_no_concurrent_write() {
+    let scratch = Scratch::new();
+    let fs = Fs::new(small(8).write_mode(WriteMode::WriteThrough)).unwrap();
+    let file = fs.create(scratch.path("file")).unwrap();
+    for round in 0..100 {
+        file.set_len((round * 4 + 1) * PAGE).unwrap();
+        std::thread::scope(|scope| {
+            scope.spawn(|| file.sync().unwrap());
+            file.write_at(&[1; PAGE_SIZE], (round * 4 + 3) * PAGE).unwrap();
+        });
+    }
+    file.close().unwrap();
+    let bytes = std::fs::read(scratch.path("file")).unwrap();
+    assert_eq!(bytes.iter().filter(|&&byte| byte == 1).count(), 100 * PAGE_SIZE);
+}
+
+#[test]
 fn concurrent_appends_stay_whole() {
     let scratch = Scratch::new();
     let fs = Fs::new(small(4)).unwrap();

@@ -161,6 +161,17 @@ fn parts_stay_until_the_last_name_in_the_directory_goes() {
 }
 
 #[test]
+fn a_rename_onto_itself_and_a_symbolic_link_leave_the_parts_alone() {
+    let scratch = populated();
+    let (fs, attachment) = attach(&scratch, "db", &[]).unwrap();
+    fs.rename(scratch.path("db/table"), scratch.path("db/./table")).unwrap();
+    std::os::unix::fs::symlink("table", scratch.path("db/symbolic")).unwrap();
+    fs.remove(scratch.path("db/symbolic")).unwrap();
+    attachment.close().unwrap();
+    assert_reads(&scratch, "db", &[]);
+}
+
+#[test]
 fn devices_join_a_plain_directory_and_retire_until_it_is_plain_again() {
     let scratch = Scratch::new();
     let (fs, dir) = (on(&scratch, &[]), scratch.path("db"));

@@ -41,7 +41,7 @@ macro_rules! own_settings {
 
 own_settings! {
     "Options" {
-        "dir" "PATH" "The database's directory" => dir = path;
+        "dir" "PATH" "The database's directory; `serve` defaults to ./data" => dir = path;
     }
     "Server" {
         "listen" "HOST:PORT" "gRPC address [default: 127.0.0.1:7420]" => listen = address;

@@ -4,6 +4,7 @@ use std::{
     future::poll_fn,
     io,
     pin::{Pin, pin},
+    sync::Arc,
     task::{Context, Poll, Waker},
     time::Duration,
 };
@@ -15,6 +16,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use super::{
     Call, Replies, Requests,
     cork::Corked,
+    mute::MutingWaker,
     replies::{Piece, SEND_BUFFER},
 };
 use crate::admission::{Allowance, Patience};
@@ -56,7 +58,9 @@ pub async fn serve_connection(
     let http2 = tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await?;
     let http2 = http2.map_err(io::Error::other)?;
     let window = stream_window as usize;
-    let mut driver = Driver { http2, socket, allowance, window, handler, stall: None };
+    // A tokio task keeps one waker for its life.
+    let waker = MutingWaker::new(poll_fn(|cx| Poll::Ready(cx.waker().clone())).await);
+    let mut driver = Driver { http2, socket, allowance, window, handler, waker, stall: None };
 
     let mut stop = pin!(stop);
     let mut stopping = false;
@@ -65,7 +69,7 @@ pub async fn serve_connection(
             stopping = true;
             driver.http2.graceful_shutdown();
         }
-        driver.poll(cx)
+        driver.poll(&mut Context::from_waker(&driver.waker.clone().into()))
     })
     .await
 }
@@ -76,6 +80,7 @@ struct Driver<S, H> {
     allowance: Allowance,
     window: usize,
     handler: H,
+    waker: Arc<MutingWaker>,
     /// Runs while the socket takes nothing, and ends when others need what is queued behind it.
     stall: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
 }
@@ -85,7 +90,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, H: Handler> Driver<S, H> {
         while let Poll::Ready(accepted) = self.http2.poll_accept(cx) {
             let Some(accepted) = accepted else { return Poll::Ready(Ok(())) };
             let (request, head) = accepted.map_err(io::Error::other)?;
-            self.start(request, head);
+            self.waker.muted(|| self.start(request, head));
         }
         let blocked = self.socket.poll_uncork(cx)?.is_pending();
         if self.socket.take_progress() > 0 || !blocked {

@@ -8,6 +8,7 @@ mod connection;
 mod cork;
 mod deadline;
 mod encode;
+mod mute;
 mod replies;
 mod requests;
 

@@ -113,7 +113,7 @@ impl Service {
             Method::Watch => own_reply!(watch),
             Method::Delete => small_reply!(delete),
             Method::DeleteRange => small_reply!(delete_range),
-            Method::Batch => small_reply!(batch),
+            Method::Batch => own_reply!(batch),
             Method::CompareAndSwap => own_reply!(compare_and_swap),
             Method::Pipeline => self.pipeline(role, requests, replies).await,
             Method::CreateSnapshot => small_reply!(create_snapshot),

@@ -8,11 +8,11 @@ use tonic::Status;
 
 use super::{
     Service,
-    convert::{duration, status},
+    convert::{duration, needed_bytes, status},
     read::ReplyRoom,
 };
 use crate::{
-    admission::Charge,
+    admission::{Charge, SMALL_MESSAGE},
     grpc::{Admitted, Replies},
 };
 
@@ -49,7 +49,8 @@ impl Service {
     pub(super) async fn batch(
         &self,
         request: Admitted<v1::BatchRequest>,
-    ) -> Result<v1::BatchResponse, Status> {
+        replies: &Replies,
+    ) -> Result<(), Status> {
         let mut batch = Batch::new();
         batch.sync(request.sync);
         for condition in &request.conditions {
@@ -63,14 +64,33 @@ impl Service {
                 None => return Err(Status::invalid_argument("a mutation has no known kind")),
             }
         }
-        match self.commit(batch, request).await? {
-            Ok(sequence) => Ok(v1::BatchResponse { applied: true, sequence, failed_condition: 0 }),
+        let tested = self.admit_conditions(&request, replies).await?;
+        let reply = match self.commit(batch, (request, tested)).await? {
+            Ok(sequence) => v1::BatchResponse { applied: true, sequence, failed_condition: 0 },
             Err(error) => {
-                let failed_condition =
-                    error.failed_condition().ok_or_else(|| status(error))? as u32;
-                Ok(v1::BatchResponse { applied: false, sequence: 0, failed_condition })
+                let index = error.failed_condition().ok_or_else(|| status(error))?;
+                v1::BatchResponse { applied: false, sequence: 0, failed_condition: index as u32 }
             }
+        };
+        replies.send_small(reply).await
+    }
+
+    /// Testing a condition reads its key's value, so a large one is admitted as a reply would be.
+    async fn admit_conditions(
+        &self,
+        request: &Admitted<v1::BatchRequest>,
+        replies: &Replies,
+    ) -> Result<Option<Charge>, Status> {
+        let mut largest = None;
+        for condition in &request.conditions {
+            let reader = self.namespace(&condition.namespace)?.max_bytes(SMALL_MESSAGE as u64);
+            // Any other failure is met again, and reported, by the write.
+            let refusal = reader.get_async(&condition.key).await.err();
+            largest = largest.max(refusal.as_ref().and_then(needed_bytes));
+            tokio::task::coop::consume_budget().await;
         }
+        let Some(largest) = largest else { return Ok(None) };
+        ReplyRoom::unary(request, replies).charge(largest).await.map(Some)
     }
 
     pub(super) async fn compare_and_swap(

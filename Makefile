@@ -1,4 +1,4 @@
-.PHONY: run build test loom lint bench library stress examples memcheck test-confined setup
+.PHONY: run build test loom lint bench overload library stress examples memcheck test-confined setup
 
 run: build
 	exec target/release/tierkv serve --dir data --listen 127.0.0.1:7420 $(ARGS)
@@ -38,6 +38,11 @@ test-confined: setup
 	cargo build --workspace --locked
 	TIERKV_TEST_BINARIES=$(CURDIR)/target/debug $(confined)
 	TIERKV_TEST_BINARIES=$(CURDIR)/target/debug TIERKV_REFUSE_IO_URING=1 $(confined)
+
+# The memory test at full size, with 5 GB of data.
+overload: build
+	TIERKV_TEST_FULL=1 TIERKV_TEST_BINARIES=target/release \
+		cargo test --workspace --locked --test server memory -- --nocapture
 
 library: setup
 	cargo build --release --locked -p tierkv-cxx

@@ -15,11 +15,12 @@ pub fn repository() -> &'static Path {
 
 /// The path of `tierkv`, `tierkv-ycsb` or `tierkv-bench`, in the profile of the running program.
 ///
-/// Set `TIERKV_TEST_BINARIES` to a folder to test the binaries in it instead.
+/// Set `TIERKV_TEST_BINARIES` to a folder, absolute or in the checkout, to test
+/// the binaries in it instead.
 pub fn binary(name: &str) -> PathBuf {
     static CHECKED: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
     if let Some(folder) = env::var_os("TIERKV_TEST_BINARIES") {
-        return std::path::absolute(folder).expect("a usable folder").join(name);
+        return repository().join(folder).join(name);
     }
     let profile = profile_folder();
     let path = profile.join(name);

@@ -1,0 +1,23 @@
+//! The server and its command line, through the real binary.
+
+mod backup;
+mod cli;
+mod concurrency;
+mod config;
+mod lifecycle;
+mod limits;
+mod memory;
+mod metrics;
+mod model;
+mod offline;
+mod pipeline;
+mod python;
+mod rates;
+mod scan;
+mod security;
+mod snapshots;
+mod support;
+mod watch;
+
+// Linked for its build flags, which stock RocksDB needs too.
+use tierkv as _;

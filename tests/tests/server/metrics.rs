@@ -1,0 +1,57 @@
+//! The Prometheus endpoint.
+
+use std::{
+    io::{Read, Write},
+    net::TcpStream,
+};
+
+use tierkv_tests::{Server, eventually};
+
+use crate::support::{folders, load, row, small};
+
+fn fetch(server: &Server, path: &str) -> String {
+    let mut socket = TcpStream::connect(server.metrics_endpoint()).unwrap();
+    write!(socket, "GET {path} HTTP/1.1\r\nhost: localhost\r\n\r\n").unwrap();
+    let mut response = String::new();
+    socket.read_to_string(&mut response).unwrap();
+    response
+}
+
+fn sample(metrics: &str, name: &str) -> f64 {
+    let value = metrics.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+    value.unwrap_or_else(|| panic!("{name} is not in:\n{metrics}")).parse().unwrap()
+}
+
+#[tokio::test]
+async fn metrics_cover_calls_tiers_devices_and_stalls() {
+    let root = tempfile::tempdir().unwrap();
+    let device = folders(root.path(), "a \"quoted\\ name", 1).remove(0);
+    let server = small()
+        .args(["--metrics-listen", "127.0.0.1:0", "--pmem-size", "16MiB"])
+        .flag("--pmem", root.path().join("tier"))
+        .flag("--device", &device)
+        .start();
+    let client = server.client().await;
+    load(&client, 2000, 1000).await;
+    client.flush().await.unwrap();
+    for _ in 0..5 {
+        client.get(row(1)).await.unwrap();
+    }
+    client.with_namespace("missing").get("key").await.unwrap_err();
+
+    let metrics = eventually("the last call is counted", async || {
+        Some(fetch(&server, "/metrics")).filter(|metrics| metrics.contains("NotFound"))
+    })
+    .await;
+    assert!(metrics.starts_with("HTTP/1.1 200") && metrics.ends_with("# EOF\n"), "{metrics}");
+    let sample = |name: &str| sample(&metrics, name);
+    assert_eq!(sample("tierkv_request_duration_seconds_count{method=\"Get\"}"), 6.0);
+    assert_eq!(sample("tierkv_request_failures_total{method=\"Get\",code=\"NotFound\"}"), 1.0);
+    assert!(sample("tierkv_cache_hits_total{tier=\"records\"}") >= 1.0);
+    assert!(sample("tierkv_cache_capacity_bytes{tier=\"dram\"}") > 1e6);
+    assert!(sample("tierkv_cache_capacity_bytes{tier=\"pmem\"}") > 1e6);
+    assert!(sample(&format!("tierkv_device_written_bytes_total{{device={device:?}}}")) > 1e6);
+    assert_eq!(sample("tierkv_write_stalls_total{cause=\"compaction\"}"), 0.0);
+    assert_eq!(sample("tierkv_serving"), 1.0);
+    assert!(fetch(&server, "/").starts_with("HTTP/1.1 404"));
+}

@@ -5,6 +5,7 @@ mod compare;
 mod dataset;
 mod devices;
 mod files;
+mod grpc;
 mod jobs;
 mod log;
 mod options;
@@ -29,6 +30,8 @@ enum Command {
     Compare(compare::Compare),
     /// Unsynced and synced writes beside stock RocksDB
     Log(log::Log),
+    /// A cached Get beside the health check, and the pipeline beside unary calls
+    Grpc(grpc::Grpc),
     /// Replay page numbers through the real cache and print its hit ratio
     Replay(replay::Replay),
     /// Cached random reads beside pread on the kernel's cache
@@ -64,6 +67,7 @@ pub(crate) fn main() -> Result<()> {
     match command {
         Command::Compare(bench) => bench.run(),
         Command::Log(bench) => bench.run(),
+        Command::Grpc(bench) => bench.run(),
         Command::Replay(bench) => bench.run(),
         Command::CachedReads(bench) => bench.run(),
         Command::Files(bench) => bench.run(),

@@ -28,12 +28,11 @@ ALWAYS: Flags = {
     "verify_checksum": 1,
     "max_key": 20_000,
     "threads": 8,
-    # Fault injection needs a debug build of RocksDB, and remote compaction a second process.
+    # Injected faults need a debug build of RocksDB.
     "read_fault_one_in": 0,
     "metadata_read_fault_one_in": 0,
     "metadata_write_fault_one_in": 0,
-    "remote_compaction_worker_threads": 0,
-    # Dropping a column family is not atomic with db_stress's own record, whatever the Env.
+    # db_stress cannot verify recovery if it drops column families.
     "clear_column_family_one_in": 0,
     "readpercent": 35,
     "prefixpercent": 5,
@@ -59,11 +58,14 @@ BY_SEED: dict[str, list[int | str]] = {
     "wal_compression": ["none", "none", "zstd"],
     "WAL_ttl_seconds": [0, 0, 5],
     "use_merge": [0, 0, 1],
+    "use_txn": [0, 0, 0, 1],
 }
 
 BY_START: dict[str, list[int | str]] = {
     "cache_size": [1 << 10, 1 << 20],
     "cache_index_and_filter_blocks": [0, 1],
+    "mmap_read": [0, 0, 1],
+    "remote_compaction_worker_threads": [0, 0, 2],
     "open_files": [-1, 50],
     "subcompactions": [1, 3],
     "max_background_compactions": [1, 4],
@@ -105,6 +107,18 @@ class Failed(Exception):
 
 def choose(table: dict[str, list[int | str]], rng: random.Random) -> Flags:
     return {name: rng.choice(values) for name, values in table.items()}
+
+
+def reconcile(flags: Flags) -> Flags:
+    """Drops the combinations that RocksDB refuses, or that its own crash test avoids."""
+    if flags["mmap_read"]:
+        flags |= {"use_direct_reads": 0, "use_direct_io_for_flush_and_compaction": 0}
+    rivals = ["enable_blob_files", "enable_blob_garbage_collection", "mmap_read", "checkpoint_one_in"]
+    if any(flags[name] for name in rivals):
+        flags |= {"remote_compaction_worker_threads": 0}
+    if flags["use_txn"]:
+        flags |= {"delpercent": 6, "delrangepercent": 0, "ingest_external_file_one_in": 0}
+    return flags
 
 
 def file_system_uri(seed: int, root: Path, rng: random.Random) -> str:
@@ -152,6 +166,8 @@ def start(binary: Path, flags: Flags, root: Path, kill_after: float | None) -> N
 def run_seed(binary: Path, seed: int, root: Path, seconds: float) -> None:
     rng = random.Random(seed)
     flags = ALWAYS | choose(BY_SEED, rng) | {
+        # The same at every start, since it decides which keys are never overwritten.
+        "seed": seed,
         "db": str(root / "db"),
         "expected_values_dir": str(root / "expected"),
         "fs_uri": file_system_uri(seed, root, rng),
@@ -159,7 +175,7 @@ def run_seed(binary: Path, seed: int, root: Path, seconds: float) -> None:
     print(f"seed {seed}: {flags['fs_uri']}".replace(f"{root}/", ""), flush=True)
 
     def this_start(extra: Flags) -> Flags:
-        return flags | choose(BY_START, rng) | {"seed": rng.randrange(1 << 31)} | extra
+        return reconcile(flags | choose(BY_START, rng) | extra)
 
     for _ in range(KILLS_PER_SEED):
         endless = this_start({"reopen": 0, "ops_per_thread": 1 << 30})

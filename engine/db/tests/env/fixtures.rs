@@ -62,11 +62,9 @@ fn open(
         db.flush().unwrap();
         (190..200).map(record).for_each(|(key, value)| _ = db.put(key, value).unwrap());
         extra(&db);
-        if ending == Ending::Closed {
-            db.clone().close().unwrap();
-        }
+        let still_open = (ending == Ending::Killed).then_some(db);
         copy(&root, &fixture);
-        drop(db);
+        drop(still_open);
         std::fs::remove_dir_all(root).unwrap();
     }
     let root = tempfile::tempdir().unwrap();

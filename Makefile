@@ -7,6 +7,7 @@ build: setup
 	cargo build --release --locked
 
 test: setup loom
+	@scripts/install-deps.sh test
 	cargo test --workspace --locked
 
 # A target folder of its own, because the flag would rebuild everything in the usual one.

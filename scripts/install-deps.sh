@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the system packages that the build needs, or says exactly which are missing.
-# Usage: install-deps.sh [stress|valgrind]    Each adds what that check needs.
+# Usage: install-deps.sh [test|stress|valgrind]    Each adds what that check needs.
 set -euo pipefail
 
 has_header() { printf '#include <%s>\n' "$1" | c++ -x c++ -E - >/dev/null 2>&1; }
@@ -21,6 +21,9 @@ command -v c++ >/dev/null || need g++ gcc-c++
 command -v pkg-config >/dev/null || need pkg-config pkgconf-pkg-config
 has_libclang || need libclang-dev clang-devel
 has_header liburing.h || need liburing-dev liburing-devel
+if [[ ${1:-} == test ]]; then
+  python3 -c 'import ensurepip, venv' 2>/dev/null || need python3-venv python3
+fi
 if [[ ${1:-} == stress ]]; then
   has_header gflags/gflags.h || need libgflags-dev gflags-devel
   command -v python3 >/dev/null || need python3 python3

@@ -118,6 +118,8 @@ def reconcile(flags: Flags) -> Flags:
         flags |= {"remote_compaction_worker_threads": 0}
     if flags["use_txn"]:
         flags |= {"delpercent": 6, "delrangepercent": 0, "ingest_external_file_one_in": 0}
+        # db_stress opens a checkpoint as a plain database, which prepared transactions rule out.
+        flags |= {"checkpoint_one_in": 0}
     return flags
 
 

@@ -1,6 +1,7 @@
 //! tierkv in this process.
 
 use std::hint::black_box;
+use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -92,10 +93,11 @@ impl Session for EmbeddedSession<'_> {
 
     fn scan(&mut self, start: &[u8], limit: usize) -> Result<usize> {
         let mut count = 0;
-        for entry in self.db.scan(KeyRange::starting_at(start)).limit(limit as u64) {
-            black_box(entry?);
+        self.db.scan(KeyRange::starting_at(start)).limit(limit as u64).visit(|key, value| {
+            black_box((key, value));
             count += 1;
-        }
+            ControlFlow::Continue(())
+        })?;
         Ok(count)
     }
 }

@@ -57,11 +57,11 @@ impl Spread {
     }
 }
 
-/// `152 (148–160)`.
+/// `152 (148–160)`, or `152` if the rounds agree.
 impl fmt::Display for Spread {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [median, min, max] = [self.median, self.min, self.max].map(rounded);
-        write!(f, "{median} ({min}–{max})")
+        if min == max { f.write_str(&median) } else { write!(f, "{median} ({min}–{max})") }
     }
 }
 

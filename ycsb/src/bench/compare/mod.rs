@@ -6,7 +6,7 @@ mod rows;
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -49,6 +49,9 @@ pub(super) struct Compare {
     /// Keep the other rows of the compare.json that is there
     #[arg(long)]
     append: bool,
+    /// Keep the loaded databases in this directory, and use those that are there already
+    #[arg(long, value_name = "PATH")]
+    keep_data: Option<PathBuf>,
 }
 
 impl Compare {
@@ -116,7 +119,14 @@ impl Compare {
         for loader in sides.iter().map(|side| side.loader()) {
             if setting != Setting::Load && !datasets.contains_key(&loader) {
                 let bytes = setting.data_bytes(self.memory);
-                let data = Dataset::load(&self.common, bytes, |dir| loader.job(dir, self.memory))?;
+                let job = |dir: &Path| loader.job(dir, self.memory);
+                let name = if loader == Side::Default { "default" } else { "tuned" };
+                let data = match &self.keep_data {
+                    Some(parent) => {
+                        Dataset::kept(parent, &format!("{name}-{}", self.memory), bytes, job)?
+                    }
+                    None => Dataset::load(&self.common, bytes, job)?,
+                };
                 datasets.insert(loader, data);
             }
         }

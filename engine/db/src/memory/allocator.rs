@@ -19,6 +19,8 @@ mod imp {
 
     /// Without its thread, jemalloc returns memory only while the program goes on allocating.
     pub fn start() {
+        // The arena for huge blocks frees them at once only if it is older than that thread.
+        drop(std::hint::black_box(Vec::<u8>::with_capacity(16 << 20)));
         let mut enable = true;
         control(c"background_thread", (&raw mut enable).cast(), size_of::<bool>());
     }

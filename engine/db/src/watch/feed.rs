@@ -36,6 +36,8 @@ struct Inbox {
     last_match: u64,
     /// The commit before the one that ended its last idle spell. None matched in that spell.
     quiet_until: u64,
+    /// The last matching commit that was too large for the history.
+    last_large: u64,
     waker: Option<Waker>,
     end: Option<Error>,
 }
@@ -59,6 +61,8 @@ impl Feed {
         let mut state = self.0.lock();
         for (sequence, effects) in commits {
             let mut watched = false;
+            let is_large = state.history.is_large(effects);
+            let mut abandons_large = false;
             for effect in effects {
                 let Some(index) = state.watchers.get(&effect.family) else { continue };
                 for interest in index.matching(effect) {
@@ -68,8 +72,19 @@ impl Feed {
                     }
                     inbox.last_match = sequence;
                     wakers.extend(inbox.waker.take());
-                    watched = true;
+                    // Only one large commit is kept, so whoever needs two has fallen behind.
+                    let needs_two =
+                        is_large && (inbox.delivered + 1..sequence).contains(&inbox.last_large);
+                    abandons_large |= needs_two;
+                    watched |=
+                        !needs_two && inbox.position(state.history.head) >= state.history.floor;
+                    if is_large && !needs_two {
+                        inbox.last_large = sequence;
+                    }
                 }
+            }
+            if abandons_large {
+                state.history.forget_large();
             }
             state.history.push(sequence, effects, watched);
         }

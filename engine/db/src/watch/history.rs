@@ -50,10 +50,14 @@ impl History {
         self.commits.shrink_to_fit();
     }
 
+    pub fn is_large(&self, effects: &[Effect]) -> bool {
+        encoding::size(effects, true) > self.capacity / 2
+    }
+
     pub fn push(&mut self, sequence: u64, effects: &[Effect], watched: bool) {
         self.head = sequence;
         let mut size = encoding::size(effects, true);
-        let whole = size <= self.capacity / 2;
+        let whole = !self.is_large(effects);
         if !whole {
             if watched {
                 self.large = None;

@@ -76,7 +76,8 @@ impl Engine {
         if self.memory.memtables_exceed_share(size as u64) {
             self.flush()?;
         }
-        // One copy in the write batch and one in the memtable.
-        Ok((size >= LARGE_WRITE_BYTES).then(|| self.memory.reserve(2 * size as u64)))
+        // One copy in the write batch, one in the memtable, and perhaps one for watchers.
+        let copies = || 2 + self.feed.watchers().min(1);
+        Ok((size >= LARGE_WRITE_BYTES).then(|| self.memory.reserve(copies() * size as u64)))
     }
 }

@@ -121,6 +121,15 @@ fn a_value_larger_than_the_history_reaches_its_watcher_and_spares_the_others() {
 }
 
 #[test]
+fn no_large_value_is_kept_for_a_watcher_that_has_fallen_behind() {
+    let Fresh(db, _dir) = &fresh(options().watch_history(64 << 10));
+    let mut stalled = db.watch(KeyRange::all(), None).unwrap();
+    (0..3).for_each(|index| assert!(db.put(key(index), noise(index, 1 << 20)).is_ok()));
+    assert!(db.stats().memory.watch_history_bytes < 64 << 10);
+    assert_eq!(kind(stalled.recv()), ErrorKind::FellBehind);
+}
+
+#[test]
 fn watchers_end_with_their_namespace_or_database_and_resume_after_a_restart() {
     let Fresh(db, dir) = fresh(options());
     let users = db.create_namespace("users", NamespaceOptions::new()).unwrap();

@@ -85,6 +85,8 @@ impl Engine {
         for wait in [false, true] {
             for family in &families {
                 match family.column.flush(wait) {
+                    // RocksDB starts none during a write stop, but does when asked to wait.
+                    Err(_) if !wait => {}
                     Err(error) if error.kind() == ErrorKind::NotFound => {}
                     Err(_) if family.check_alive().is_err() => {}
                     outcome => outcome?,

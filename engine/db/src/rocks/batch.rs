@@ -1,8 +1,8 @@
 //! Write batches. The parent module has the safety argument.
 
 use super::ffi::{self, checked};
-use super::{Column, Rocks};
-use crate::error::Result;
+use super::{Column, Events, Rocks};
+use crate::error::{ErrorKind, Result};
 
 /// A buffer that grew past this is freed rather than kept for the next write.
 const KEPT_BYTES: usize = 1 << 20;
@@ -106,22 +106,42 @@ impl WriteBatch {
     }
 
     /// Writes the batch, and empties it whatever the outcome.
-    pub fn commit(&mut self, rocks: &Rocks, durability: Durability) -> Result<()> {
+    pub fn commit(&mut self, rocks: &Rocks, events: &Events, durability: Durability) -> Result<()> {
+        let (sync, may_wait) =
+            (durability == Durability::Synced, durability != Durability::LoggedUnlessStalled);
+        let outcome = loop {
+            match self.try_commit(rocks, sync) {
+                Err(error) if may_wait && error.kind() == ErrorKind::WouldBlock => {
+                    if let Err(error) = rocks.await_stall(events, self.size()) {
+                        break Err(error);
+                    }
+                }
+                outcome => break outcome,
+            }
+        };
         // SAFETY: see the parent module.
-        let outcome = checked(|error| unsafe {
-            let no_slowdown = durability == Durability::LoggedUnlessStalled;
-            ffi::rocksdb_writeoptions_set_sync(
-                self.options,
-                (durability == Durability::Synced).into(),
-            );
-            ffi::rocksdb_writeoptions_set_no_slowdown(self.options, no_slowdown.into());
-            ffi::rocksdb_write(rocks.raw, self.options, self.raw, error);
-            ffi::rocksdb_writebatch_clear(self.raw);
-        });
+        unsafe { ffi::rocksdb_writebatch_clear(self.raw) };
         if self.oversized {
             *self = Self::new();
         }
         outcome
+    }
+
+    /// Fails with `WouldBlock`, having written nothing, while writes are stalled.
+    fn try_commit(&mut self, rocks: &Rocks, sync: bool) -> Result<()> {
+        // SAFETY: see the parent module.
+        checked(|error| unsafe {
+            ffi::rocksdb_writeoptions_set_sync(self.options, sync.into());
+            ffi::rocksdb_writeoptions_set_no_slowdown(self.options, 1);
+            ffi::rocksdb_write(rocks.raw, self.options, self.raw, error);
+        })
+    }
+
+    fn size(&self) -> usize {
+        let mut size = 0;
+        // SAFETY: see the parent module.
+        unsafe { ffi::rocksdb_writebatch_data(self.raw, &raw mut size) };
+        size
     }
 }
 

@@ -108,6 +108,7 @@ class MetadataCache final : public CacheWrapper {
 struct EventCallbacks {
   const void* state;
   void (*writes_stopped)(const void* state, const char* status);
+  void (*compaction_starved)(const void* state, const char* status);
   void (*writes_resumed)(const void* state);
   void (*stall_changed)(const void* state, bool stalled);
   void (*release)(const void* state);
@@ -121,10 +122,11 @@ class Listener final : public EventListener {
   const char* Name() const override { return "TierkvListener"; }
 
   void OnBackgroundError(BackgroundErrorReason reason, Status* status) override {
-    // A compaction that can be retried, or that only lacks space, stops no write.
+    // A compaction that only lacks space is tried again, and stops no write by itself.
     const bool mild = status->severity() < Status::Severity::kHardError;
-    if (reason == BackgroundErrorReason::kCompaction && mild) return;
-    callbacks_.writes_stopped(callbacks_.state, status->ToString().c_str());
+    const bool starved = reason == BackgroundErrorReason::kCompaction && mild;
+    const auto report = starved ? callbacks_.compaction_starved : callbacks_.writes_stopped;
+    report(callbacks_.state, status->ToString().c_str());
   }
 
   void OnErrorRecoveryEnd(const BackgroundErrorRecoveryInfo& info) override {

@@ -13,6 +13,7 @@ use crate::error::{Error, Result};
 pub(super) struct EventCallbacks {
     pub state: *const c_void,
     pub writes_stopped: unsafe extern "C" fn(*const c_void, *const c_char),
+    pub compaction_starved: unsafe extern "C" fn(*const c_void, *const c_char),
     pub writes_resumed: unsafe extern "C" fn(*const c_void),
     pub stall_changed: unsafe extern "C" fn(*const c_void, bool),
     pub release: unsafe extern "C" fn(*const c_void),

@@ -13,6 +13,7 @@ mod events;
 mod ffi;
 mod live_files;
 mod options;
+mod stalls;
 
 use std::ffi::{CStr, CString, c_int};
 use std::path::Path;

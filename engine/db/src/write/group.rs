@@ -173,7 +173,7 @@ impl<'a> Group<'a> {
         }
         let durability = if self.sync { Durability::Synced } else { self.unsynced };
         let partitions: SmallVec<[_; 2]> = self.families.iter().map(|it| &it.records).collect();
-        let commit = || self.batch.commit(rocks, durability);
+        let commit = || self.batch.commit(rocks, &self.engine.events, durability);
         self.engine.records.around_commit(&self.effects, &partitions, commit)
     }
 }

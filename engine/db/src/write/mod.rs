@@ -6,8 +6,8 @@ mod group;
 pub(crate) use self::combiner::Combiner;
 use self::group::Group;
 use crate::engine::Engine;
-use crate::error::{Error, Result};
-use crate::memory::MemoryReservation;
+use crate::error::{Error, ErrorKind, Result};
+use crate::memory::{MemoryReservation, Plan};
 use crate::mutation::Mutation;
 use crate::read::Source;
 use crate::rocks::{Durability, WriteBatch};
@@ -35,7 +35,23 @@ impl Writer {
 }
 
 impl Engine {
-    pub fn write(&self, mut mutation: Mutation) -> Result<u64> {
+    pub fn write(&self, mutation: Mutation) -> Result<u64> {
+        match self.write_once(mutation) {
+            Err(error) if error.kind() == ErrorKind::NoSpace && self.outlasts_lack_of_space() => {
+                self.write_once(mutation)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// When only one of several devices is full, the failed table is written again elsewhere.
+    fn outlasts_lack_of_space(&self) -> bool {
+        let needed = Plan::new(self.memory.budget()).memtables;
+        self.fs.free_space(&self.dir).is_ok_and(|free| free > needed)
+            && self.events.await_recovery()
+    }
+
+    fn write_once(&self, mut mutation: Mutation) -> Result<u64> {
         let size = mutation.validate(&self.limits)?;
         mutation.sync |= self.sync_every_write;
         self.warm_guards(&mutation);

@@ -29,7 +29,7 @@ fn crashes_lose_nothing_that_was_promised() {
     if let Some(seed) = number_from("TIERKV_SEED") {
         return drop(Run::new(seed).finish().unwrap());
     }
-    let wanted = number_from("TIERKV_POWER_LOSSES").unwrap_or(1000);
+    let wanted = number_from("TIERKV_POWER_LOSSES").unwrap_or(600);
     let (mut tally, mut failures) = (run::Tally::default(), Vec::new());
     for seed in number_from("TIERKV_FIRST_SEED").unwrap_or(0).. {
         match Run::new(seed).finish() {

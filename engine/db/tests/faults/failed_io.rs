@@ -1,0 +1,70 @@
+//! A write or sync fails: the error reaches the caller and sticks, and nothing is acknowledged that
+//! was not kept.
+
+use tierkv::{ErrorKind, WriteOptions};
+use tierkv_fs::io::sim::{Call, Crash, Fault, Rule};
+
+use crate::machine::*;
+
+/// Fails one `call` on a path that contains `path`. The disk is healthy from then on.
+fn sticks(devices: usize, call: Call, path: &str, named: &str) {
+    let machine = Machine::new(1, devices);
+    let db = machine.open();
+    let put = |number| db.put_with(key(number), value(number, 1), WriteOptions::new().sync(true));
+    machine.disk.inject(Rule::new(Fault::Io).on(&[call]).path(path).times(1));
+    let attempt = |number| Some((number, put(number).err()?));
+    let (refused, error) = (0..100_000).find_map(attempt).expect("the error never arrived");
+    assert_eq!(error.kind(), ErrorKind::Io, "{error}");
+    assert!(error.to_string().contains(named), "{error}");
+
+    for _ in 0..20 {
+        assert!(put(refused).is_err() && db.put(key(refused), value(refused, 1)).is_err());
+    }
+    assert!(db.health().is_err());
+    assert_eq!(prefix_held(&db, 1), refused);
+
+    let db = machine.after(Crash::PowerLoss).open();
+    assert!((refused..=refused + 1).contains(&prefix_held(&db, 1)));
+    fill(&db, refused..refused + 10, 1);
+}
+
+#[test]
+fn a_failed_sync_of_the_ring_sticks() {
+    sticks(0, Call::Persist, "TIERKV.ring", "TIERKV.ring");
+}
+
+#[test]
+fn a_failed_write_or_sync_of_a_log_sticks() {
+    sticks(0, Call::Write, ".log", ".log");
+    sticks(0, Call::Sync, ".log", ".log");
+}
+
+#[test]
+fn a_failed_sync_of_the_manifest_sticks() {
+    sticks(0, Call::Sync, "MANIFEST", "MANIFEST");
+}
+
+#[test]
+fn a_failed_write_or_sync_of_a_table_sticks() {
+    sticks(0, Call::Write, ".sst", ".sst");
+    sticks(0, Call::Sync, ".sst", ".sst");
+}
+
+#[test]
+fn a_failed_write_or_sync_on_one_device_sticks() {
+    sticks(3, Call::Write, "/ssd1", ".sst");
+    sticks(3, Call::Sync, "/ssd1", ".sst");
+}
+
+#[test]
+fn a_failed_read_names_its_file_and_passes() {
+    let machine = Machine::new(1, 2);
+    machine.store(0..2000, 1);
+    let db = machine.open();
+    db.set_cache_bypass(true).unwrap();
+    machine.disk.inject(Rule::new(Fault::Io).on(&[Call::Read]));
+    let error = db.get(key(1000)).unwrap_err();
+    assert!(error.kind() == ErrorKind::Io && error.to_string().contains(".sst"), "{error}");
+    machine.disk.heal();
+    assert_eq!(prefix_held(&db, 1), 2000);
+}

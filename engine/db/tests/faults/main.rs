@@ -1,0 +1,11 @@
+//! The whole database on the simulated disk: each promise that it makes under faults.
+
+mod devices;
+mod failed_io;
+mod full_disk;
+mod ledger;
+mod lost_ring;
+mod machine;
+mod power_loss;
+mod rot;
+mod stale_tier;

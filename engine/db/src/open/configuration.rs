@@ -49,6 +49,10 @@ const REFUSED: &[(&[&str], &str)] = &[
         &["wal_dir", "db_paths", "cf_paths", "env"],
         "files go to the database's directory and its devices",
     ),
+    (
+        &["max_background_flushes"],
+        "flushes run one at a time, so that a failed one can be repeated",
+    ),
     (&["comparator"], "keys are ordered bytewise"),
     (
         &["unordered_write", "two_write_queues", "inplace_update_support"],
@@ -104,7 +108,9 @@ impl Configuration {
         options.set_max_open_files(max_open_files(self.devices));
         // Only one thread writes at a time, and inserts are cheaper when RocksDB knows that.
         options.set_allow_concurrent_memtable_write(false);
-        self.with_user_options(options)
+        let mut options = self.with_user_options(options)?;
+        rocks::flush_one_at_a_time(&mut options);
+        Ok(options)
     }
 
     pub fn family_options(&self, name: &FamilyName) -> Result<rocksdb::Options> {

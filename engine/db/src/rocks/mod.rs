@@ -28,7 +28,9 @@ pub(crate) use self::cursor::Values;
 pub(crate) use self::events::Events;
 use self::ffi::{c_path, c_string, checked};
 pub(crate) use self::live_files::LiveFile;
-pub(crate) use self::options::{cache_only_metadata, set_builtin_merge_operator};
+pub(crate) use self::options::{
+    cache_only_metadata, flush_one_at_a_time, set_builtin_merge_operator,
+};
 use crate::error::Result;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -12,11 +12,10 @@ use tierkv_fs::io::sim::{Crash, Medium, SimDisk};
 pub const DIR: &str = "/data/db";
 pub const TIER: &str = "/pmem/tier";
 pub const ROOMY: u64 = 1 << 40;
-/// RocksDB's threads are shared by all the tests, and each sleeps for a second after an error.
 const TINY_TABLES: &str = "write_buffer_size=65536;arena_block_size=4096;\
     target_file_size_base=65536;max_bytes_for_level_base=262144;min_blob_size=8192;\
     level0_file_num_compaction_trigger=2;max_file_opening_threads=1;max_manifest_file_size=8192;\
-    max_background_flushes=6;max_background_compactions=6";
+    max_background_jobs=8";
 
 #[derive(Clone)]
 pub struct Machine {
@@ -28,6 +27,8 @@ pub struct Machine {
 
 impl Machine {
     pub fn new(seed: u64, devices: usize) -> Self {
+        // All the tests share these threads, and each sleeps for a second after an error.
+        rocksdb::Env::new().unwrap().set_high_priority_background_threads(8);
         let disk = SimDisk::new(seed);
         let devices = Vec::from_iter((0..devices).map(|number| format!("/ssd{number}")));
         disk.mount("/data", Medium::Ssd, ROOMY);

@@ -1,4 +1,4 @@
-.PHONY: run build test loom lint bench overload library stress examples memcheck test-confined setup
+.PHONY: run build test loom crash-test lint bench overload library stress examples memcheck test-confined setup
 
 run: build
 	exec target/release/tierkv serve --dir data --listen 127.0.0.1:7420 $(ARGS)
@@ -13,6 +13,11 @@ test: setup loom
 # A target folder of its own, because the flag would rebuild everything in the usual one.
 loom:
 	RUSTFLAGS="--cfg loom" cargo test -p tierkv-fs --lib --locked --target-dir target/loom loom
+
+# The long forms of the crash tests. SEED moves the simulated ones on to other runs.
+crash-test: setup
+	TIERKV_POWER_LOSSES=10000 TIERKV_DB_POWER_LOSSES=500 TIERKV_KILLS=100 TIERKV_FIRST_SEED=$(or $(SEED),0) \
+	cargo test --workspace --locked --test power_loss --test faults --test crashes -- --nocapture
 
 lint: setup
 	cargo fmt --all --check

@@ -3,18 +3,19 @@
 //! `cargo bench -p tierkv-fs --bench xarray`
 
 use std::collections::BTreeMap;
-use std::hint::black_box;
+use std::hint::spin_loop;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
 use std::time::Instant;
 
 use parking_lot::Mutex;
 use tierkv_fs::xarray::{Entry, XArray};
 
-/// The pages of a 16 GiB file.
-const PAGES: u64 = 1 << 22;
+/// The pages of a 2 GiB file.
+const PAGES: u64 = 1 << 19;
 /// The pages of a 512 KiB stripe.
 const RUN: usize = 128;
-const ROUNDS: usize = 9;
+const ROUNDS: usize = 41;
 
 trait Tree: Default + Sync {
     fn add(&self, index: u64);
@@ -41,21 +42,31 @@ impl Tree for Mutex<BTreeMap<u64, Entry>> {
 /// Millions of inserts a second.
 fn rate<T: Tree>(indexes: &[u64], threads: usize) -> f64 {
     let tree = T::default();
-    let start = Instant::now();
-    thread::scope(|scope| {
-        for share in indexes.chunks(indexes.len() / threads) {
-            scope.spawn(|| share.iter().for_each(|&index| tree.add(index)));
+    let absent = AtomicUsize::new(threads);
+    let insert = |share: &[u64]| {
+        // The clock starts once every thread is on a core.
+        absent.fetch_sub(1, SeqCst);
+        while absent.load(SeqCst) > 0 {
+            spin_loop();
         }
+        let start = Instant::now();
+        share.iter().for_each(|&index| tree.add(index));
+        (start, Instant::now())
+    };
+    let (starts, ends): (Vec<_>, Vec<_>) = thread::scope(|scope| {
+        let shares = indexes.chunks(indexes.len() / threads);
+        let running = Vec::from_iter(shares.map(|share| scope.spawn(|| insert(share))));
+        running.into_iter().map(|thread| thread.join().unwrap()).unzip()
     });
-    let seconds = start.elapsed().as_secs_f64();
-    black_box(&tree);
-    indexes.len() as f64 / seconds / 1e6
+    let elapsed = *ends.iter().max().unwrap() - *starts.iter().min().unwrap();
+    indexes.len() as f64 / elapsed.as_secs_f64() / 1e6
 }
 
+/// The median and the quartiles.
 fn median_and_spread(samples: impl Iterator<Item = f64>) -> String {
     let mut samples = Vec::from_iter(samples);
     samples.sort_by(f64::total_cmp);
-    let (low, high) = (samples[0], samples[samples.len() - 1]);
+    let (low, high) = (samples[samples.len() / 4], samples[samples.len() * 3 / 4]);
     format!("{:6.2} ({low:.2} to {high:.2})", samples[samples.len() / 2])
 }
 
@@ -67,6 +78,12 @@ fn shuffled(run: usize) -> Vec<u64> {
 }
 
 fn main() {
+    // Otherwise each tree's memory goes back to the kernel, and the next one measures page faults.
+    #[cfg(target_env = "gnu")]
+    // SAFETY: this only sets a number, and no other thread is running.
+    unsafe {
+        libc::mallopt(libc::M_TRIM_THRESHOLD, i32::MAX)
+    };
     type Side = (&'static str, fn(&[u64], usize) -> f64, usize);
     let sides: [Side; 4] = [
         ("XArray, 2 threads", rate::<XArray>, 2),

@@ -12,6 +12,7 @@ mod logs;
 mod membership;
 mod run;
 mod setup;
+mod threads;
 
 use tierkv_fs::io::sim::{Call, Fault, Rule};
 

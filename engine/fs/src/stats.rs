@@ -70,7 +70,7 @@ pub struct CacheStats {
     pub bypassed: bool,
     /// Whether saved hot pages are still being reloaded.
     pub reloading: bool,
-    /// Saved hot pages that have been reloaded.
+    /// Hot pages loaded in the background, after a restart or a compaction.
     pub reloaded_pages: u64,
 }
 

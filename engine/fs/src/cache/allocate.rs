@@ -225,6 +225,8 @@ impl Cache {
         file.retired.store(true, SeqCst);
         self.purge(file, 0..u64::MAX);
         self.dirty.unlist_if_clean(file);
+        self.forget_heirs(file);
+        self.heirs.work.raise();
         if let Some(lower) = self.lower.get() {
             lower.tier.forget(&file.tenant);
         }

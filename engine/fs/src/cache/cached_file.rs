@@ -46,6 +46,9 @@ pub(crate) struct CachedFile {
     lost_from: AtomicU64,
     failure: OnceLock<Error>,
     pub tenant: Tenant,
+    /// Pages that replace hot ones, and whether they have yet to be called for.
+    pub(super) heirs: Mutex<Vec<u64>>,
+    pub(super) has_heirs: AtomicBool,
 }
 
 impl CachedFile {
@@ -77,6 +80,8 @@ impl CachedFile {
             lost_from: u64::MAX.into(),
             failure: OnceLock::new(),
             tenant: Tenant::default(),
+            heirs: Mutex::default(),
+            has_heirs: false.into(),
         })
     }
 

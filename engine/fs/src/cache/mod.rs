@@ -14,6 +14,7 @@ mod binding;
 mod cached_file;
 mod claims;
 mod dflush;
+mod heirs;
 mod load;
 mod migrate;
 mod nowait;
@@ -67,6 +68,7 @@ pub(crate) struct Cache {
     lower: OnceLock<tiering::Lower>,
     write_mode: WriteMode,
     pub dirty: dflush::Dirty,
+    pub heirs: heirs::Heirs,
     /// The bytes that the cache may take; held while it changes size.
     budget: Mutex<u64>,
     largest_budget: u64,
@@ -107,6 +109,7 @@ impl Cache {
             lower: OnceLock::new(),
             write_mode: options.write_mode,
             dirty: dflush::Dirty::new(options),
+            heirs: Default::default(),
             budget: Mutex::new(options.cache_size),
             largest_budget,
             bypassed: false.into(),

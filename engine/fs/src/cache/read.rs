@@ -113,6 +113,9 @@ impl Cache {
         overlap: &Overlap,
     ) -> Result<bool> {
         let (file, wanted) = (reading.file, page..reading.pages().end);
+        if matches!(reading.access, Access::Normal | Access::Random) {
+            self.call_heirs(file);
+        }
         let widest = file.store.row_pages().clamp(256, 2048).min(self.capacity() / 32);
         let ahead = match reading.access {
             _ if self.is_bypassed() => 0,

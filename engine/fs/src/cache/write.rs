@@ -87,7 +87,12 @@ impl Cache {
             Access::Once => Admission::Cold,
             _ => Admission::Normal,
         };
+        let is_heir = admission == Admission::Hot;
+        let admission = if is_heir { Admission::Normal } else { admission };
         let mut held = self.hold_to_write(file, page, data.len() == PAGE_SIZE, admission)?;
+        if is_heir {
+            self.note_heir(file, &held);
+        }
         file.tenant.note_change(page);
         self.drop_copy_below(&held, file);
         held.frame.bytes_mut()[start..start + data.len()].copy_from_slice(data);
@@ -150,9 +155,7 @@ impl Cache {
         }
         if (held.page() + 1) * PAGE_BYTES <= file.len() {
             pool.touch(frame);
-        } else if admission == Admission::Hot && !frame.has(Flag::Proven)
-            || admission == Admission::Normal && frame.has(Flag::Cold)
-        {
+        } else if admission == Admission::Normal && frame.has(Flag::Cold) {
             // Filling the last page is no sign of reuse, but what fills it may be warmer.
             pool.readmit(&held.frame, admission);
         }

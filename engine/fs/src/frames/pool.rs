@@ -24,6 +24,8 @@ use crate::io::Region;
 
 /// The sets, its own first, in which a page looks for a victim.
 const CHOICES: u32 = 4;
+/// A busy set has up to one page in this many idle: those on probation, and those just aged.
+const SPARE_SHARE: usize = 3;
 
 /// The layer above, as a pool sees it: it listens to evictions.
 pub(crate) trait Tenancy<F> {
@@ -200,6 +202,16 @@ impl<F> Pool<F> {
         let queues = &mut self.set(set).members.lock().queues;
         if queues.queue_of(at) != Queue::Retired {
             self.policy.admit(queues, at, frame.at().frame, admission);
+        }
+    }
+
+    /// Treats a page as proven and often read, unless its set has too few idle pages to spare one.
+    pub fn protect_if_spare(&self, frame: &Locked<'_>) {
+        let members = self.frames_of(self.place(frame.at().index).0);
+        let idle = members.iter().filter(|member| member.hits() == 0).count();
+        if self.has_room() || idle > members.len() / SPARE_SHARE {
+            self.readmit(frame, Admission::Hot);
+            (0..3).for_each(|_| self.touch(frame.at().frame));
         }
     }
 

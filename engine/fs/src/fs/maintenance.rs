@@ -23,7 +23,7 @@ pub(super) fn start(shared: &Arc<Shared>) -> Result<Vec<Worker>> {
     if !options.background {
         return Ok(Vec::new());
     }
-    let mut workers = vec![janitor(shared.clone())?];
+    let mut workers = vec![janitor(shared.clone())?, warmer(shared.clone())?];
     workers.extend(
         options.tier.as_ref().map(|tier| migrator(shared.clone(), tier.period)).transpose()?,
     );
@@ -35,6 +35,7 @@ fn janitor(shared: Arc<Shared>) -> Result<Worker> {
     Worker::spawn("janitor", Arc::default(), move || {
         shared.cache().dirty.expire();
         shared.retire_deleted();
+        shared.cache().give_up_on_heirs();
         let stats = shared.cache().stats();
         let loaded = stats.misses + stats.flushed_by_writers + stats.flushed_in_background;
         if turn % TURNS_BETWEEN_SAVES == 1 && loaded != loaded_at_last_save {
@@ -43,6 +44,12 @@ fn janitor(shared: Arc<Shared>) -> Result<Worker> {
         }
         turn += 1;
         JANITOR_INTERVAL
+    })
+}
+
+fn warmer(shared: Arc<Shared>) -> Result<Worker> {
+    Worker::spawn("warm", shared.cache().heirs.work.clone(), move || {
+        if shared.cache().load_heirs() { Duration::ZERO } else { JANITOR_INTERVAL }
     })
 }
 
@@ -92,6 +99,7 @@ impl Fs {
         cache.migrate();
         cache.end_period();
         shared.retire_deleted();
+        while cache.load_heirs() {}
         shared.attached.for_each_steady(|directory| {
             // A failure that matters sticks to the ring.
             let _ = directory.ring.drain();

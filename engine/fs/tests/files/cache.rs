@@ -132,8 +132,30 @@ fn output_is_as_warm_as_the_input_that_it_replaces() {
     }
     output.sync().unwrap();
     assert_eq!(misses_of(&fs, || touch(&input, 1000..1200)), 0);
-    assert_eq!(misses_of(&fs, || touch(&output, 1000..1200)), 0);
+    // A few land in a set that the hot input has filled, and wait for that to go.
+    assert!(misses_of(&fs, || touch(&output, 1000..1200)) < 40);
     assert!(misses_of(&fs, || touch(&output, 1300..1500)) > 150);
+}
+
+#[test]
+fn a_hot_set_that_fills_the_cache_is_handed_over_when_its_file_goes() {
+    let scratch = Scratch::new();
+    let (fs, input) = cold(&scratch, small(1024).dirty_percent(1, 2).background(false), 4096);
+    let hot = || (1000..1800).cycle();
+    touch(&input, hot().take(3200));
+    let (output, mut block) = (fs.create(scratch.path("output")).unwrap(), [0; PAGE_SIZE]);
+    for (page, next_hot) in (0..4096).zip(hot()) {
+        input.read_at_with(&mut block, page * PAGE, Access::Rewrite).unwrap();
+        output.append_with(&block, Access::Rewrite).unwrap();
+        touch(&input, [next_hot]);
+    }
+    output.sync().unwrap();
+    assert!(fs.stats().cache.misses < 800 + 40, "{:?}", fs.stats().cache);
+    fs.remove(scratch.path("file")).unwrap();
+    drop(input);
+    touch(&output, [3000]);
+    fs.tick();
+    assert_eq!(misses_of(&fs, || touch(&output, hot().take(800))), 0);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Open files, locks and mappings.
 
+use std::collections::btree_map::Entry;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::{Deref, Range};
 use std::path::{Path, PathBuf};
@@ -156,11 +157,11 @@ impl DiskFile for SimFile {
             return Err(io::Error::other("a store to an unallocated page could raise SIGBUS"));
         }
         let granted = world.devices[inode.device].medium == Medium::PersistentMemory;
-        if !world.memories.contains_key(&self.id) {
-            let memory = Memory::new(contents)?;
-            world.memories.insert(self.id, memory);
-        }
-        let view = world.memories[&self.id].view(len)?;
+        let contents = contents.clone();
+        let view = match world.memories.entry(self.id) {
+            Entry::Occupied(known) => known.get().view(len)?,
+            Entry::Vacant(place) => place.insert(Memory::new(&contents)?).view(len)?,
+        };
         let persistence = match granted || assume_persistent {
             true => Persistence::CacheLine { instruction: "simulated", assumed: !granted },
             false => Persistence::Msync,

@@ -76,6 +76,13 @@ impl Cache {
         Level::Dram(roomy.unwrap_or(if self.dram[local].limit() > 0 { local } else { 0 }))
     }
 
+    /// Where an appended page goes.
+    pub(super) fn place_append(&self, file: &CachedFile, page: u64) -> Level {
+        let level = self.local_dram();
+        self.pool(level).pace_growth(file.id << 32 | page, &Listener(self, level));
+        level
+    }
+
     /// A frame that is in no index yet. Never waits for another thread's frame.
     pub(super) fn try_take(
         &self,

@@ -130,7 +130,7 @@ impl Cache {
             }
             let is_append = (page + 1) * PAGE_BYTES > file.len();
             let level = if is_append {
-                self.local_dram()
+                self.place_append(file, page)
             } else {
                 self.place(file, page, Purpose::Overwrite)
             };

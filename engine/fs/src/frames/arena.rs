@@ -112,6 +112,14 @@ impl Arena {
         unsafe { self.pages.add(index as usize * PAGE_SIZE).cast() }
     }
 
+    /// Has the kernel supply the frames' DRAM now. Before Linux 5.14 it comes on first use.
+    pub fn populate(&self, frames: Range<u32>) {
+        let start = self.page(frames.start).as_ptr().cast();
+        assert!(frames.end as usize <= self.frames);
+        // SAFETY: the range is inside the arena, and this advice changes no contents.
+        let _ = unsafe { mm::madvise(start, frames.len() * PAGE_SIZE, Advice::LinuxPopulateWrite) };
+    }
+
     /// Gives the frames' DRAM back to the kernel.
     ///
     /// # Safety

@@ -6,6 +6,7 @@
 mod arena;
 mod frame;
 mod ghosts;
+mod growth;
 mod guards;
 mod policy;
 mod pool;

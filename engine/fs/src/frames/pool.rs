@@ -8,11 +8,13 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
 use super::arena::Arena;
 use super::frame::{Flag, Frame};
+use super::growth::Pace;
 use super::guards::{FrameRef, Locked, Pinned};
 use super::policy::{Admission, Reach, waive_probation};
 use super::queues::Queue;
@@ -24,6 +26,8 @@ use crate::io::Region;
 
 /// The sets, its own first, in which a page looks for a victim.
 const CHOICES: u32 = 4;
+/// Up to 32 MiB, the pool grows whatever that costs.
+const UNPACED_FRAMES: u32 = 8192;
 /// A busy set has up to one page in this many idle: those on probation, and those just aged.
 const SPARE_SHARE: usize = 3;
 
@@ -59,6 +63,7 @@ pub(crate) struct Pool<F> {
     limit: AtomicU32,
     free: AtomicU32,
     lru_clock: AtomicU32,
+    pace: Pace,
     pub evictions: Counter,
 }
 
@@ -89,6 +94,7 @@ impl<F> Pool<F> {
             limit: 0.into(),
             free: 0.into(),
             lru_clock: 0.into(),
+            pace: Pace::default(),
             evictions: Counter::default(),
         }
     }
@@ -181,6 +187,29 @@ impl<F> Pool<F> {
             return Ok(frame);
         }
         Err(obstacle)
+    }
+
+    /// Frees a frame for an append if the pool would otherwise grow, and growing is slow just now.
+    pub fn pace_growth(&self, hash: u64, tenancy: &impl Tenancy<F>) {
+        let grown = self.grown();
+        if self.has_free() || !(UNPACED_FRAMES..self.limit()).contains(&grown) {
+            return;
+        }
+        let recycle = |step: u64| {
+            let (set, _) = self.home(mix_all([hash, step]))?;
+            let mut members = self.set(set).members.lock();
+            self.evict_from(set, &mut members, Reach::Unproven, tenancy).ok()
+        };
+        if self.pace.is_paused()
+            && let Some(frame) = (0..u64::from(4 * CHOICES)).find_map(recycle)
+        {
+            return self.release(frame);
+        }
+        let began = Instant::now();
+        if self.grow() {
+            self.arena.populate(grown..self.grown().max(grown));
+            self.pace.note(began.elapsed());
+        }
     }
 
     /// Takes one particular frame, whose bytes are already those of the page.

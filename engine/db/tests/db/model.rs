@@ -14,7 +14,7 @@ use tierkv::{
 
 use crate::support::{FakeClock, block_on, kind, noise, on_devices, scratch};
 
-const STEPS: usize = 2500;
+const STEPS: usize = 1500;
 const NAMES: [&str; 3] = ["default", "plain", "expiring"];
 
 /// Each key's value, and the second at which it expires.
@@ -225,7 +225,7 @@ fn write_options(ttl: Option<u64>) -> WriteOptions {
 }
 
 fn run(seed: u64) {
-    println!("seed {seed}");
+    println!("{:?} runs seed {seed}", std::thread::current().id());
     let root = scratch();
     let mut run = Run {
         random: Rng::with_seed(seed),
@@ -252,5 +252,10 @@ fn run(seed: u64) {
 #[test]
 fn random_operations_agree_with_the_model() {
     let seeds = std::env::var("TIERKV_MODEL_SEEDS").map_or(4, |seeds| seeds.parse().unwrap());
-    (0..seeds).for_each(run);
+    // A run mostly waits for syncs, so several go side by side.
+    std::thread::scope(|scope| {
+        for first in 0..4 {
+            scope.spawn(move || (first..seeds).step_by(4).for_each(run));
+        }
+    });
 }

@@ -28,7 +28,7 @@ fn number_from(variable: &str) -> Option<u64> {
 #[test]
 fn crashes_lose_nothing_that_was_promised() {
     if let Some(seed) = number_from("TIERKV_SEED") {
-        return drop(Run::new(seed).finish().unwrap());
+        return println!("{:#?}", Run::new(seed).finish().unwrap());
     }
     let wanted = number_from("TIERKV_POWER_LOSSES").unwrap_or(600);
     let (mut tally, mut failures) = (run::Tally::default(), Vec::new());

@@ -11,8 +11,10 @@ use tierkv_proto::{Client, KeyRange, Scan};
 #[tokio::main]
 async fn main() -> tierkv_proto::Result<()> {
     let endpoint = std::env::args().nth(1).unwrap_or_else(|| "127.0.0.1:7420".into());
-    let client = Client::connect(endpoint).await?;
+    tour(&Client::connect(endpoint).await?).await
+}
 
+pub(crate) async fn tour(client: &Client) -> tierkv_proto::Result<()> {
     client.put("example/ann", "100").await?;
     client.put("example/bob", "20").await?;
 

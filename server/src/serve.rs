@@ -53,6 +53,7 @@ pub fn serve(config: Config, security: Security) -> Result<()> {
         create().with_context(|| format!("cannot use the backup folder {}", folder.display()))
     });
     let backup_dir = backup_dir.transpose()?;
+    info!(dir = &*config.dir().to_string_lossy(), "opening");
     let db = Db::open(config.dir(), config.options.clone())?;
     let mut limits = config.limits.clone();
     limits.open_files = open_files;
@@ -82,7 +83,6 @@ async fn run(
     info!(
         listen = %calls.local_addr()?,
         metrics_listen = metrics_address.map(tracing::field::display),
-        dir = &*config.dir().to_string_lossy(),
         memory = %bytesize::ByteSize(service.db.memory()).display().iec(),
         tls = config.tls_cert.is_some(),
         tokens = config.tokens.is_some(),

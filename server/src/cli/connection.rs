@@ -7,7 +7,7 @@ use clap::Args;
 use tierkv_proto::{Client, ClientBuilder, Code};
 use tonic::Status;
 
-use super::exit::Usage;
+use super::exit::{Hint, Usage};
 use crate::{
     config::{DEFAULT_ADDRESS, parse_duration},
     text_file,
@@ -97,9 +97,12 @@ impl Connection {
         let broke = failure.message().starts_with("the connection failed");
         match failure.code() {
             Code::Unauthenticated if self.token_file.is_none() => {
-                error.context("give --token-file")
+                error.context(Hint("give --token-file"))
             }
-            _ if broke && plain => error.context("if the server uses TLS, give --tls-ca"),
+            Code::Unavailable if failure.message().contains("Connection refused") => {
+                error.context(Hint("start `tierkv serve`, or name the server with --endpoint"))
+            }
+            _ if broke && plain => error.context(Hint("if the server uses TLS, give --tls-ca")),
             _ => error,
         }
     }

@@ -1,7 +1,6 @@
 //! How the program ends.
 
 use std::{
-    fmt,
     io::{self, Write},
     process::ExitCode,
 };
@@ -9,33 +8,25 @@ use std::{
 use tierkv_proto::Code;
 
 /// The command worked, and its answer is no.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
 pub struct No(pub String);
 
 /// The arguments or settings are wrong.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
 pub struct Usage(pub String);
+
+/// What to try next. As the outermost context of an error, it gets a line of its own.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Hint(pub &'static str);
 
 impl Usage {
     pub fn wrap(error: anyhow::Error) -> Self {
         Self(format!("{error:#}"))
     }
 }
-
-impl fmt::Display for No {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl fmt::Display for Usage {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for No {}
-impl std::error::Error for Usage {}
 
 /// Prints the error, if any, and chooses the exit status.
 pub fn report(outcome: anyhow::Result<()>) -> ExitCode {
@@ -53,6 +44,9 @@ pub fn report(outcome: anyhow::Result<()>) -> ExitCode {
         Some(Code::Unavailable | Code::DeadlineExceeded) => 4,
         _ => 3,
     };
-    let _ = writeln!(io::stderr(), "tierkv: {error:#}");
+    let _ = match error.downcast_ref::<Hint>() {
+        Some(hint) => writeln!(io::stderr(), "tierkv: {}\nhint: {hint}", error.root_cause()),
+        None => writeln!(io::stderr(), "tierkv: {error:#}"),
+    };
     ExitCode::from(status)
 }

@@ -80,7 +80,7 @@ impl Check {
         };
         let notes: String = report.notes.iter().map(|note| format!("Note: {note}\n")).collect();
         self.database.output.print(serde_json::to_value(&report)?, notes + &text)?;
-        ensure!(report.problems.is_empty(), No(format!("{} is damaged", dir.display())));
+        ensure!(report.problems.is_empty(), No(format!("{} failed the check", dir.display())));
         let unfinished = "the database was not closed cleanly, so its tables were not read: \
                           run `tierkv recover`, then check again";
         ensure!(!report.needs_recovery, No(unfinished.into()));
@@ -107,9 +107,9 @@ impl Recover {
 
 #[derive(Subcommand)]
 pub enum Device {
-    /// Add a device; name those that the database has already with --device
+    /// Add an empty directory as a device, which new tables then use
     Add(DeviceChange),
-    /// Move all data off a device and remove it; name all the devices with --device
+    /// Move all data off a device and remove it
     Retire(DeviceChange),
 }
 
@@ -128,7 +128,7 @@ impl Device {
         let path = change.path.display().to_string();
         if let Self::Add(_) = self {
             offline::add_device(&dir, &change.path, &options)?;
-            let text = format!("Added {path}. From now on, name it among the devices.");
+            let text = format!("Added {path}. Where the settings list the devices, add it there.");
             return change.database.output.print(json!({ "added": path }), text);
         }
         let progress = Progress::start("Moving data");
@@ -136,7 +136,7 @@ impl Device {
             progress.set_bytes(so_far.copied_bytes, so_far.total_bytes);
         })?;
         drop(progress);
-        let text = format!("Retired {path}. From now on, leave it out of the devices.");
+        let text = format!("Retired {path}. Where the settings list the devices, remove it there.");
         change.database.output.print(json!({ "retired": path }), text)
     }
 }

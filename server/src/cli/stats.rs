@@ -62,7 +62,7 @@ fn summary(stats: &Value) -> String {
     let (server, memory, fs) = (&stats["server"], &stats["memory"], &stats["fs"]);
     let (compaction, io) = (&stats["compaction"], &fs["io"]);
     let bytes = |value| size(number(value));
-    let used = |name: &str| format!("{} {name}", count(number(&server[name]["used"])));
+    let used = |name: &str| format!("{name} {}", count(number(&server[name]["used"])));
     let uptime = humantime::format_duration(Duration::from_secs(number(&server["uptime_seconds"])));
     let state = if server["serving"] == true { "serving" } else { "NOT SERVING" };
 
@@ -84,7 +84,7 @@ fn summary(stats: &Value) -> String {
     lines.push((
         "Writes",
         format!(
-            "log ring {} of {}, dirty {}, {} stalls{}",
+            "log ring {} of {}, dirty {}, stalls {}{}",
             bytes(&fs["ring"]["used_bytes"]),
             bytes(&fs["ring"]["capacity_bytes"]),
             size(number(&fs["cache"]["dirty_pages"]) * PAGE),
@@ -152,10 +152,7 @@ fn caches(stats: &Value) -> Vec<Vec<String>> {
         Some(pages("pages in DRAM", dram, from_disk + number(&tier["hits"]))),
         tier.is_object().then(|| pages("pages in the tier", tier, from_disk)),
     ];
-    rows(
-        ["Cache", "used", "capacity", "hits", "hit ratio", "evictions"],
-        tiers.into_iter().flatten(),
-    )
+    rows(["Cache", "used", "up to", "hits", "hit ratio", "evictions"], tiers.into_iter().flatten())
 }
 
 fn devices(stats: &Value) -> Vec<Vec<String>> {

@@ -69,7 +69,8 @@ impl CallMetrics {
         method.calls.inc();
         method.microseconds.inc_by(elapsed.as_micros() as u64);
         if code != Code::Ok {
-            method.failures.inc();
+            // Cancelling is how clients end a watch, or a scan that they have had enough of.
+            method.failures.inc_by((code != Code::Cancelled).into());
             let labels = [("method", method.name.clone()), ("code", format!("{code:?}"))];
             self.failures.get_or_create(&labels).inc();
         }

@@ -75,7 +75,7 @@ async fn respond(service: &Service, guard: Guard, request: Request<Incoming>) ->
             StatusCode::UNAUTHORIZED,
             WWW_AUTHENTICATE,
             "Bearer",
-            refusal.message().into(),
+            format!("{}\n", refusal.message()),
         );
     }
     if request.uri().path() != "/metrics" {

@@ -90,3 +90,34 @@ async fn health_turns_to_not_serving_when_an_io_error_sticks() {
     run(&mut server.cli(["health"])).failure(1, "stats");
     assert!(run(&mut server.cli(["stats"])).success().contains("NOT SERVING"));
 }
+
+#[test]
+fn systemd_hears_when_it_is_ready_and_when_it_stops() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("notify");
+    let manager = std::os::unix::net::UnixDatagram::bind(&path).unwrap();
+    small().env("NOTIFY_SOCKET", &path).start().stop();
+    manager.set_nonblocking(true).unwrap();
+    for expected in ["READY=1", "STOPPING=1"] {
+        let mut message = [0; 64];
+        let len = manager.recv(&mut message).unwrap();
+        assert_eq!(&message[..len], expected.as_bytes());
+    }
+}
+
+#[tokio::test]
+async fn many_reads_that_miss_every_cache_get_the_right_values() {
+    let mut server = small().flag("--reload-hot-pages", "false").start();
+    load(&server.client().await, 2000, 3000).await;
+    server.restart();
+    let client = server.client().await;
+    let mut reads = tokio::task::JoinSet::new();
+    for index in (0..2000).step_by(3) {
+        let client = client.clone();
+        reads.spawn(async move {
+            assert_eq!(client.get(row(index)).await.unwrap(), Some(noise(index as u64, 3000)));
+        });
+    }
+    reads.join_all().await;
+    assert!(server.stats().await["fs"]["cache"]["misses"].as_u64().unwrap() > 100);
+}

@@ -4,6 +4,7 @@ mod backup;
 mod cli;
 mod concurrency;
 mod config;
+mod example;
 mod lifecycle;
 mod limits;
 mod memory;

@@ -37,7 +37,7 @@ async fn recover_shows_stock_rocksdb_everything_and_check_names_damage() {
     let json: serde_json::Value = serde_json::from_slice(&report.stdout).unwrap();
     let name = table.file_name().unwrap().to_str().unwrap();
     assert!(json["problems"][0].as_str().unwrap().contains(name), "{json}");
-    report.failure(1, "is damaged");
+    report.failure(1, "failed the check");
 }
 
 #[test]
@@ -58,20 +58,19 @@ async fn devices_are_added_to_a_plain_database_and_retired() {
     let rows = contents(&plain.client().await, Scan::all()).await;
     plain.stop();
     let (dir, devices) = (plain.dir(), folders(plain.scratch(), "ssd", 2));
-    let change = |verb, index: usize, present: usize| {
-        let mut command = offline(&["device", verb, devices[index].to_str().unwrap()], dir);
-        run(command.args(device_flags(&devices[..present]))).success()
+    let change = |verb, index: usize| {
+        run(&mut offline(&["device", verb, devices[index].to_str().unwrap()], dir)).success()
     };
 
-    change("add", 0, 0);
-    change("add", 1, 1);
+    change("add", 0);
+    change("add", 1);
     let mut striped = small().dir(dir).args(device_flags(&devices)).start();
     striped.client().await.compact(KeyRange::all()).await.unwrap();
     striped.stop();
     let refusal = small().dir(dir).args(device_flags(&devices[..1])).try_start().err().unwrap();
     assert!(refusal.contains("ssd1"), "{refusal}");
 
-    assert!(change("retire", 1, 2).starts_with("Retired "));
+    assert!(change("retire", 1).starts_with("Retired "));
     fs::remove_dir_all(&devices[1]).unwrap();
     let smaller = small().dir(dir).args(device_flags(&devices[..1])).start();
     assert!(contents(&smaller.client().await, Scan::all()).await == rows);

@@ -6,6 +6,7 @@ mod blocking;
 mod convert;
 mod dispatch;
 mod health;
+mod large_values;
 mod leases;
 mod method;
 mod pipeline;
@@ -23,7 +24,9 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 pub use self::{blocking::BLOCKING_THREADS, method::Method, stats::Stats};
-use self::{blocking::Workers, convert::status, health::Health, leases::Leases};
+use self::{
+    blocking::Workers, convert::status, health::Health, large_values::LargeValues, leases::Leases,
+};
 use crate::{
     admission::{Admission, Slots},
     limits::{LimitSettings, Limits},
@@ -51,6 +54,7 @@ pub struct Service {
     pipelines: Slots,
     watchers: Slots,
     leases: Leases,
+    large_values: LargeValues,
     workers: Workers,
     health: Health,
     started: std::time::Instant,
@@ -76,6 +80,7 @@ impl Service {
             pipelines: Slots::new("max_pipelines", limits.pipelines),
             watchers: Slots::new("max_watchers", limits.watchers),
             leases: Leases::new(limits.snapshots, limits.snapshot_lease),
+            large_values: LargeValues::new(),
             workers: Workers::new(),
             health: Health::new(),
             started: std::time::Instant::now(),

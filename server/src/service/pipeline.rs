@@ -107,11 +107,12 @@ impl Answer<'_> {
         first: &v1::GetRequest,
         run: &[Operation],
     ) -> Result<bool, Status> {
+        let Self { service, .. } = *self;
+        let is_plain =
+            |key| service.check_key(key).is_ok() && service.large_values.size(key).is_none();
         let keys: Vec<&[u8]> = (run.iter())
             .filter_map(|operation| match &operation.kind {
-                Some(Asked::Get(get)) if self.service.check_key(&get.key).is_ok() => {
-                    Some(&*get.key)
-                }
+                Some(Asked::Get(get)) if is_plain(&get.key) => Some(&*get.key),
                 _ => None,
             })
             .collect();

@@ -81,18 +81,34 @@ impl Service {
         room: ReplyRoom<'_>,
     ) -> Result<(Option<Bytes>, Charge), Status> {
         self.check_key(key)?;
-        let needed = match reader.max_bytes(SMALL_MESSAGE as u64).get_async(key).await {
-            Ok(value) => {
-                let bytes = value.as_ref().map_or(0, Bytes::len);
-                match room.try_charge(bytes) {
-                    Some(charge) => return Ok((value, charge)),
-                    None => bytes,
-                }
-            }
-            Err(error) => needed_bytes(&error).ok_or_else(|| status(error))?,
+        let needed = match self.read_small(&reader, key).await? {
+            Read::Done(value) => match room.try_charge(size(&value)) {
+                Some(charge) => return Ok((value, charge)),
+                None => size(&value),
+            },
+            Read::Needs(bytes) => bytes,
         };
-        let key = key.clone();
-        Box::pin(self.read_admitted(reader, needed, room, move |reader| reader.get(&key))).await
+        let owned = key.clone();
+        let read = self.read_admitted(reader, needed, room, move |reader| reader.get(&owned));
+        let (value, charge) = Box::pin(read).await?;
+        self.large_values.note(key, size(&value));
+        Ok((value, charge))
+    }
+
+    /// Reads on this thread, unless the value is large.
+    pub(super) async fn read_small(
+        &self,
+        reader: &Reader,
+        key: &[u8],
+    ) -> Result<Read<Option<Bytes>>, Status> {
+        if let Some(bytes) = self.large_values.size(key) {
+            return Ok(Read::Needs(bytes));
+        }
+        let read = Read::of(reader.max_bytes(SMALL_MESSAGE as u64).get_async(key).await)?;
+        if let Read::Needs(bytes) = read {
+            self.large_values.note(key, bytes);
+        }
+        Ok(read)
     }
 
     pub(super) async fn multi_get(
@@ -104,18 +120,25 @@ impl Service {
         let reader = self.reader(&request.namespace, request.snapshot)?;
         let room = ReplyRoom::unary(&request, replies);
 
+        let known: usize = request.keys.iter().filter_map(|key| self.large_values.size(key)).sum();
         // Charged first, because values pile up while others are awaited.
         let charge = room.charge((request.keys.len() * TYPICAL_VALUE).min(SMALL_MESSAGE)).await?;
         let allowed = (8 * charge.bytes()).min(SMALL_MESSAGE) as u64;
-        let (values, charge) = match reader.max_bytes(allowed).multi_get_async(&request.keys).await
-        {
-            Ok(values) => (values, charge),
-            Err(error) => {
+        let attempt = match known {
+            0 => Read::of(reader.max_bytes(allowed).multi_get_async(&request.keys).await)?,
+            _ => Read::Needs(known),
+        };
+        let (values, charge) = match attempt {
+            Read::Done(values) => (values, charge),
+            Read::Needs(needed) => {
                 drop(charge);
-                let needed = needed_bytes(&error).ok_or_else(|| status(error))?;
                 let keys = request.keys.clone();
-                self.read_admitted(reader, needed, room, move |reader| reader.multi_get(&keys))
-                    .await?
+                let read = move |reader: &Reader| reader.multi_get(&keys);
+                let (values, charge) = self.read_admitted(reader, needed, room, read).await?;
+                for (key, value) in request.keys.iter().zip(&values) {
+                    self.large_values.note(key, size(value));
+                }
+                (values, charge)
             }
         };
         drop(request);
@@ -132,17 +155,24 @@ impl Service {
         room: ReplyRoom<'_>,
         read: impl Fn(&Reader) -> tierkv::Result<T> + Clone + Send + 'static,
     ) -> Result<(T, Charge), Status> {
-        let limits = self.db.limits();
-        let limit = limits.batch_size.max(limits.value_size) as usize;
+        let limit = self.max_reply();
+        // The first figure may be an estimate, so it alone refuses nothing.
+        needed = needed.min(limit);
         while needed <= limit {
             let charge = room.charge(needed).await?;
-            let (reader, read) = (reader.max_bytes(needed as u64), read.clone());
-            match self.workers.reads.run(move || (read(&reader), charge)).await? {
-                (Ok(found), charge) => return Ok((found, charge)),
-                (Err(error), _) => {
-                    let more = needed_bytes(&error).ok_or_else(|| status(error))?;
-                    // Growing by an eighth at least ends a chase after a value that keeps growing.
-                    needed = more.max((needed + needed / 8).min(limit)).max(needed + 1);
+            let (db, reader, read) =
+                (self.db.clone(), reader.max_bytes(needed as u64), read.clone());
+            let work = move || {
+                // For a moment, RocksDB has a copy too.
+                let _copy = (needed > SMALL_MESSAGE).then(|| db.reserve_memory(needed as u64));
+                (read(&reader), charge)
+            };
+            let (outcome, charge) = self.workers.reads.run(work).await?;
+            match Read::of(outcome)? {
+                Read::Done(found) => return Ok((found, charge)),
+                // Growing by an eighth at least ends a chase after a value that keeps growing.
+                Read::Needs(more) => {
+                    needed = more.max((needed + needed / 8).min(limit)).max(needed + 1)
                 }
             }
         }
@@ -150,4 +180,26 @@ impl Service {
             "the reply would take {needed} bytes or more, and the limit is {limit}"
         )))
     }
+
+    fn max_reply(&self) -> usize {
+        let limits = self.db.limits();
+        limits.batch_size.max(limits.value_size) as usize
+    }
+}
+
+/// The outcome of a read that was allowed only so many bytes.
+pub enum Read<T> {
+    Done(T),
+    Needs(usize),
+}
+
+impl<T> Read<T> {
+    fn of(outcome: tierkv::Result<T>) -> Result<Self, Status> {
+        let refused = |error| needed_bytes(&error).map(Self::Needs).ok_or_else(|| status(error));
+        outcome.map(Self::Done).or_else(refused)
+    }
+}
+
+fn size(value: &Option<Bytes>) -> usize {
+    value.as_ref().map_or(0, Bytes::len)
 }

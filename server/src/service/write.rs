@@ -8,11 +8,11 @@ use tonic::Status;
 
 use super::{
     Service,
-    convert::{duration, needed_bytes, status},
-    read::ReplyRoom,
+    convert::{duration, status},
+    read::{Read, ReplyRoom},
 };
 use crate::{
-    admission::{Charge, SMALL_MESSAGE},
+    admission::Charge,
     grpc::{Admitted, Replies},
 };
 
@@ -83,10 +83,10 @@ impl Service {
     ) -> Result<Option<Charge>, Status> {
         let mut largest = None;
         for condition in &request.conditions {
-            let reader = self.namespace(&condition.namespace)?.max_bytes(SMALL_MESSAGE as u64);
-            // Any other failure is met again, and reported, by the write.
-            let refusal = reader.get_async(&condition.key).await.err();
-            largest = largest.max(refusal.as_ref().and_then(needed_bytes));
+            let namespace = self.namespace(&condition.namespace)?;
+            if let Read::Needs(bytes) = self.read_small(&namespace, &condition.key).await? {
+                largest = largest.max(Some(bytes));
+            }
             tokio::task::coop::consume_budget().await;
         }
         let Some(largest) = largest else { return Ok(None) };
@@ -123,6 +123,7 @@ impl Service {
         drop(current);
 
         let v1::CompareAndSwapRequest { key, expected, value, sync, ttl_ms, .. } = request.clone();
+        self.large_values.note(&key, value.as_ref().map_or(0, |value| value.len()));
         let options = WriteOptions::new().sync(sync);
         let options = duration(ttl_ms).map_or(options, |ttl| options.ttl(ttl));
         let swap = move || {
@@ -163,6 +164,7 @@ impl Service {
     pub(super) fn add_put(&self, batch: &mut Batch, put: &v1::PutRequest) -> Result<(), Status> {
         let (key, value) = (put.key.clone(), put.value.clone());
         self.address(batch, &put.namespace, put.sync)?;
+        self.large_values.note(&key, value.len());
         match duration(put.ttl_ms) {
             Some(ttl) => batch.put_with_ttl(key, value, ttl),
             None => batch.put(key, value),

@@ -25,7 +25,9 @@ async fn connections_stalled_streams_and_the_largest_values_stay_within_the_budg
     let rows = data / ROW;
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
-    let server = Server::builder().flag("--memory", BUDGET.to_string()).start();
+    // More threads than cores here, and the same number on every machine.
+    let server =
+        Server::builder().flag("--memory", BUDGET.to_string()).flag("--threads", "8").start();
     let report = |phase: &str| {
         let share = server.peak_rss() as f64 / BUDGET as f64;
         println!("after {phase}, the peak RSS is {:.1}% of the budget", 100.0 * share);
@@ -59,8 +61,12 @@ async fn connections_stalled_streams_and_the_largest_values_stay_within_the_budg
     let stored = served(calls).await;
     report("a burst of the largest puts");
     let mut calls = JoinSet::new();
-    for &index in &stored {
-        let (client, value) = (clients[index].clone(), value.clone());
+    // Half of them ask for the same key, which is then cached.
+    let wanted = |position: usize| {
+        stored[if position.is_multiple_of(2) { position } else { stored.len() - 1 }]
+    };
+    for (client, index) in clients.iter().cloned().zip((0..stored.len()).map(wanted)) {
+        let value = value.clone();
         calls.spawn(async move {
             client.get(format!("large/{index}")).await.map(|it| assert!(it.unwrap() == value))
         });

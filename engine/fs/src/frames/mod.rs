@@ -6,7 +6,6 @@
 mod arena;
 mod frame;
 mod ghosts;
-mod growth;
 mod guards;
 mod policy;
 mod pool;

@@ -1,20 +1,19 @@
-//! A pool of frames that grows a set at a time, as it is needed, and shrinks on request.
+//! A pool of frames in sets: finding one for a page, and taking it back.
 //!
 //! Lock order: `shape`, then a set. The counts are relaxed: they steer the search for a frame, and
 //! the set's lock has the last word.
 
+mod growth;
+
 use std::io;
-use std::ops::Range;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
 
 use parking_lot::Mutex;
 
 use super::arena::Arena;
 use super::frame::{Flag, Frame};
-use super::growth::Pace;
 use super::guards::{FrameRef, Locked, Pinned};
 use super::policy::{Admission, Reach, waive_probation};
 use super::queues::Queue;
@@ -26,8 +25,6 @@ use crate::io::Region;
 
 /// The sets, its own first, in which a page looks for a victim.
 const CHOICES: u32 = 4;
-/// Up to 32 MiB, the pool grows whatever that costs.
-const UNPACED_FRAMES: u32 = 8192;
 /// A busy set has up to one page in this many idle: those on probation, and those just aged.
 const SPARE_SHARE: usize = 3;
 
@@ -63,7 +60,7 @@ pub(crate) struct Pool<F> {
     limit: AtomicU32,
     free: AtomicU32,
     lru_clock: AtomicU32,
-    pace: Pace,
+    pace: growth::Pace,
     pub evictions: Counter,
 }
 
@@ -94,7 +91,7 @@ impl<F> Pool<F> {
             limit: 0.into(),
             free: 0.into(),
             lru_clock: 0.into(),
-            pace: Pace::default(),
+            pace: Default::default(),
             evictions: Counter::default(),
         }
     }
@@ -189,29 +186,6 @@ impl<F> Pool<F> {
         Err(obstacle)
     }
 
-    /// Frees a frame for an append if the pool would otherwise grow, and growing is slow just now.
-    pub fn pace_growth(&self, hash: u64, tenancy: &impl Tenancy<F>) {
-        let grown = self.grown();
-        if self.has_free() || !(UNPACED_FRAMES..self.limit()).contains(&grown) {
-            return;
-        }
-        let recycle = |step: u64| {
-            let (set, _) = self.home(mix_all([hash, step]))?;
-            let mut members = self.set(set).members.lock();
-            self.evict_from(set, &mut members, Reach::Unproven, tenancy).ok()
-        };
-        if self.pace.is_paused()
-            && let Some(frame) = (0..u64::from(4 * CHOICES)).find_map(recycle)
-        {
-            return self.release(frame);
-        }
-        let began = Instant::now();
-        if self.grow() {
-            self.arena.populate(grown..self.grown().max(grown));
-            self.pace.note(began.elapsed());
-        }
-    }
-
     /// Takes one particular frame, whose bytes are already those of the page.
     pub fn adopt(&self, index: u32, file: (&Arc<F>, u64), page: u64) -> Option<Locked<'_>> {
         while self.grown() <= index {
@@ -255,33 +229,6 @@ impl<F> Pool<F> {
         let file = members.files[usize::from(at)].take();
         drop(members);
         drop(file);
-    }
-
-    /// Sets how far the pool may grow. If it is larger already, `vacate` must free each frame that
-    /// it is given. One thread at a time.
-    pub fn set_limit(&self, frames: u32, mut vacate: impl FnMut(FrameRef<'_>)) {
-        let frames = frames.min(self.arena.descriptors().len() as u32);
-        let shape = self.shape.lock();
-        self.limit.store(frames, Relaxed);
-        let surplus = frames..self.grown.fetch_min(frames, Relaxed);
-        self.for_each_member(surplus.clone(), |set, members, at| {
-            if members.queues.queue_of(at) == Queue::Free {
-                self.count_taken(set, members);
-            }
-            members.queues.move_to(at, Queue::Retired);
-        });
-        drop(shape);
-        for at in surplus.clone().map(|index| self.at(index)) {
-            while !at.state().is_free() {
-                vacate(at);
-            }
-        }
-        let _shape = self.shape.lock();
-        if !surplus.is_empty() && self.grown() <= surplus.start {
-            // SAFETY: the frames are free and retired, and only `grow`, which needs `shape`,
-            // brings them back.
-            unsafe { self.arena.release(surplus) };
-        }
     }
 
     fn set(&self, set: u32) -> &Set<F> {
@@ -328,30 +275,6 @@ impl<F> Pool<F> {
                 word as u32 * 64 + bits.trailing_zeros()
             })
         })
-    }
-
-    /// Brings the next set, or what the limit leaves of it, into service.
-    fn grow(&self) -> bool {
-        if self.grown() >= self.limit() {
-            return false;
-        }
-        let _shape = self.shape.lock();
-        let start = self.grown();
-        let end = (start + 1).next_multiple_of(self.set_frames).min(self.limit()).max(start);
-        self.for_each_member(start..end, |set, members, at| self.set_free(set, members, at));
-        // Release: see `grown`.
-        self.grown.store(end, Release);
-        end > start
-    }
-
-    fn for_each_member(
-        &self,
-        frames: Range<u32>,
-        mut visit: impl FnMut(u32, &mut Members<F>, u16),
-    ) {
-        for (set, at) in frames.map(|index| self.place(index)) {
-            visit(set, &mut self.set(set).members.lock(), at);
-        }
     }
 
     fn set_free(&self, set: u32, members: &mut Members<F>, at: u16) {

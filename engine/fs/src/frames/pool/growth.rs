@@ -1,0 +1,126 @@
+//! Growing a set at a time, as frames are needed, and shrinking on request.
+//!
+//! A virtual machine that hands its free pages back to the host can take 30 ms to fault in one huge
+//! page. A flush that waits for that stalls every writer, for pages that nobody may ever read. So
+//! after slow growth, written pages recycle frames for a while. Reads always grow the cache.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::{CHOICES, FrameRef, Members, Pool, Queue, Reach, Tenancy};
+use crate::hash::mix_all;
+
+/// Up to 32 MiB, the pool grows whatever that costs.
+const UNPACED_FRAMES: u32 = 8192;
+/// Zeroing a huge page takes a tenth of this.
+const SLOW: Duration = Duration::from_millis(2);
+/// Writers spend one part in this many of their time on slow growth.
+const PATIENCE: u32 = 30;
+
+#[derive(Default)]
+pub(super) struct Pace(Mutex<Option<Instant>>);
+
+impl Pace {
+    pub fn note(&self, took: Duration) {
+        if took > SLOW {
+            *self.0.lock() = Some(Instant::now() + took.min(100 * SLOW) * PATIENCE);
+        }
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.0.lock().is_some_and(|until| Instant::now() < until)
+    }
+}
+
+impl<F> Pool<F> {
+    /// Frees a frame for an append if the pool would otherwise grow, and growing is slow just now.
+    pub fn pace_growth(&self, hash: u64, tenancy: &impl Tenancy<F>) {
+        let grown = self.grown();
+        if self.has_free() || !(UNPACED_FRAMES..self.limit()).contains(&grown) {
+            return;
+        }
+        let recycle = |step: u64| {
+            let (set, _) = self.home(mix_all([hash, step]))?;
+            let mut members = self.set(set).members.lock();
+            self.evict_from(set, &mut members, Reach::Unproven, tenancy).ok()
+        };
+        if self.pace.is_paused()
+            && let Some(frame) = (0..u64::from(4 * CHOICES)).find_map(recycle)
+        {
+            return self.release(frame);
+        }
+        let began = Instant::now();
+        if self.grow() {
+            self.arena.populate(grown..self.grown().max(grown));
+            self.pace.note(began.elapsed());
+        }
+    }
+
+    /// Sets how far the pool may grow. If it is larger already, `vacate` must free each frame that
+    /// it is given. One thread at a time.
+    pub fn set_limit(&self, frames: u32, mut vacate: impl FnMut(FrameRef<'_>)) {
+        let frames = frames.min(self.arena.descriptors().len() as u32);
+        let shape = self.shape.lock();
+        self.limit.store(frames, Relaxed);
+        let surplus = frames..self.grown.fetch_min(frames, Relaxed);
+        self.for_each_member(surplus.clone(), |set, members, at| {
+            if members.queues.queue_of(at) == Queue::Free {
+                self.count_taken(set, members);
+            }
+            members.queues.move_to(at, Queue::Retired);
+        });
+        drop(shape);
+        for at in surplus.clone().map(|index| self.at(index)) {
+            while !at.state().is_free() {
+                vacate(at);
+            }
+        }
+        let _shape = self.shape.lock();
+        if !surplus.is_empty() && self.grown() <= surplus.start {
+            // SAFETY: the frames are free and retired, and only `grow`, which needs `shape`,
+            // brings them back.
+            unsafe { self.arena.release(surplus) };
+        }
+    }
+
+    /// Brings the next set, or what the limit leaves of it, into service.
+    pub(super) fn grow(&self) -> bool {
+        if self.grown() >= self.limit() {
+            return false;
+        }
+        let _shape = self.shape.lock();
+        let start = self.grown();
+        let end = (start + 1).next_multiple_of(self.set_frames).min(self.limit()).max(start);
+        self.for_each_member(start..end, |set, members, at| self.set_free(set, members, at));
+        // Release: see `grown`.
+        self.grown.store(end, Release);
+        end > start
+    }
+
+    fn for_each_member(
+        &self,
+        frames: Range<u32>,
+        mut visit: impl FnMut(u32, &mut Members<F>, u16),
+    ) {
+        for (set, at) in frames.map(|index| self.place(index)) {
+            visit(set, &mut self.set(set).members.lock(), at);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_slow_growth_pauses() {
+        let pace = Pace::default();
+        pace.note(SLOW);
+        assert!(!pace.is_paused());
+        pace.note(Duration::MAX);
+        assert!(pace.is_paused());
+    }
+}

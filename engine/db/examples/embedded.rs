@@ -8,12 +8,13 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     db.put("account/ann", "100")?;
 
     // Both writes or neither, and only if nobody has got there first.
-    let transfer = Batch::new()
+    let mut transfer = Batch::new();
+    transfer
         .require("account/bob", Condition::Absent)
         .put("account/ann", "70")
         .put("account/bob", "30")
         .sync(true);
-    db.write(transfer)?;
+    db.write(&transfer)?;
 
     for entry in db.scan(KeyRange::prefix("account/")) {
         let entry = entry?;

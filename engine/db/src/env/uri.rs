@@ -61,7 +61,7 @@ mod tests {
             format!("{parsed:?}"),
             format!("{:?}", expected.fs_options_sized(cache, 1 << 20).unwrap())
         );
-        parse(b"tierkv://").unwrap();
+        assert!(parse(b"tierkv://").is_ok());
     }
 
     #[test]

@@ -21,11 +21,10 @@ fn with_io_uring_refused(test: impl FnOnce() + Send) {
     let confined = move || {
         let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
         rustix::thread::set_no_new_privs(true).unwrap();
+        let mode = libc::SECCOMP_MODE_FILTER;
         // SAFETY: the call only reads the program, which outlives it.
-        assert_eq!(
-            unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program) },
-            0
-        );
+        let status = unsafe { libc::prctl(libc::PR_SET_SECCOMP, mode, &program) };
+        assert_eq!(status, 0);
         test();
     };
     std::thread::scope(|scope| scope.spawn(confined).join().unwrap());

@@ -19,6 +19,15 @@ pub(super) enum Sabotage {
     TrustOldTickets,
 }
 
+impl Sabotage {
+    /// A stale fill needs a write between a read and its fill, which a busy machine seldom allows.
+    pub fn delay_fill(self) {
+        if self == Self::TrustOldTickets {
+            thread::sleep(std::time::Duration::from_micros(100));
+        }
+    }
+}
+
 struct Group {
     prefix: String,
     keys: Vec<String>,

@@ -132,6 +132,8 @@ impl RecordCache {
             return stored.map(Bytes::copy_from_slice);
         }
         let record = Record::new(partition.id, key, stored.map(|value| [value, &[]]));
+        #[cfg(test)]
+        self.sabotage.get().inspect(|sabotage| sabotage.delay_fill());
         let mut shard = self.shard(ticket.hash).write();
         if self.is_current(partition, &ticket) {
             let before = shard.bytes();

@@ -1,6 +1,5 @@
 //! `log`: writes through the log ring beside stock RocksDB's log, at equal durability.
 
-use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -28,46 +27,64 @@ pub(super) struct Log {
     seconds: Duration,
 }
 
-type Side = (&'static str, fn(&Path, u64) -> DatabaseJob);
+#[derive(Clone, Copy)]
+enum Side {
+    Tierkv,
+    Defaults,
+    Tuned,
+    Recycled,
+}
 
-const SIDES: [Side; 4] = [
-    ("tierkv", DatabaseJob::tierkv),
-    ("stock, defaults", |dir, memory| DatabaseJob::stock(dir, memory, StockMode::Default, false)),
-    ("stock, tuned", tuned),
-    ("stock, tuned, logs recycled", |dir, memory| {
-        tuned(dir, memory).with("rocksdb.options", "recycle_log_file_num=4")
-    }),
+const SIDES: [(Side, &str); 4] = [
+    (Side::Tierkv, "tierkv"),
+    (Side::Defaults, "stock, defaults"),
+    (Side::Tuned, "stock, tuned"),
+    (Side::Recycled, "stock, tuned, logs recycled"),
 ];
 
-fn tuned(dir: &Path, memory: u64) -> DatabaseJob {
-    DatabaseJob::stock(dir, memory, StockMode::BlockCache, true)
-}
+/// Syncs gain only from a recycled log that was itself synced. Memtables this small make the
+/// warm-up fill two such logs.
+const RECYCLE_SOON: &str = "recycle_log_file_num=4;write_buffer_size=3000000";
+const SYNCED_WARM_UP: u64 = 7000;
 
 impl Log {
     pub fn run(&self) -> Result<()> {
         let records = self.data / Step::RECORD_BYTES;
-        let synced = format!(
-            "insertstart={records} recordcount={} syncwrites=true maxexecutiontime={}",
-            records + u64::from(u32::MAX),
+        let load = Step::Load(format!("recordcount={records}"));
+        self.compare("Unsynced load, one thread", &load, "recycle_log_file_num=4")?;
+        let inserts = format!(
+            "readproportion=0 syncwrites=true warmupcount={} operationcount=0 maxexecutiontime={}",
+            SYNCED_WARM_UP.min(records / 16),
             self.seconds.as_secs_f64()
         );
-        let steps =
-            [Step::Load(format!("recordcount={records}")), Step::Settle, Step::Load(synced)];
-        let results = alternate("writes", self.common.rounds, &SIDES, |(_, job)| {
+        self.compare("Synced puts, one thread", &Step::Run('d', inserts), RECYCLE_SOON)
+    }
+
+    /// `recycling` is the option string of the side that recycles its logs.
+    fn compare(&self, title: &str, step: &Step, recycling: &str) -> Result<()> {
+        let results = alternate(title, self.common.rounds, &SIDES, |(side, _)| {
             let dir = self.common.scratch()?;
-            job(dir.path(), self.memory).steps(steps.clone()).run(None)
+            let stock = |mode, direct| DatabaseJob::stock(dir.path(), self.memory, mode, direct);
+            let job = match side {
+                Side::Tierkv => DatabaseJob::tierkv(dir.path(), self.memory),
+                Side::Defaults => stock(StockMode::Default, false),
+                Side::Tuned => stock(StockMode::BlockCache, true),
+                Side::Recycled => {
+                    stock(StockMode::BlockCache, true).with("rocksdb.options", recycling)
+                }
+            };
+            job.steps([step.clone()]).measure(None)
         })?;
 
-        for (step, title) in [(0, "Unsynced load, one thread"), (2, "Synced puts, one thread")] {
-            let mut table = Table::new(title, &["side", "k/s", "p99, µs", "tierkv's ratio to it"]);
-            for (index, ((name, _), rounds)) in SIDES.iter().zip(&results).enumerate() {
-                let rate = |steps: &Vec<Reading>| steps[step].thousands();
-                let p99 = Spread::of(rounds, |steps| steps[step].tail.p99_us);
-                let ratio = (index > 0).then(|| Spread::ratio(&results[0], rounds, rate).times());
-                table.row(&[name, &Spread::of(rounds, rate), &p99, &ratio.unwrap_or_default()]);
-            }
-            table.print()?;
+        let mut table = Table::new(title, &["side", "k/s", "p99, µs", "tierkv's ratio to it"]);
+        for ((side, name), rounds) in SIDES.iter().zip(&results) {
+            let p99 = Spread::of(rounds, |reading| reading.tail.p99_us);
+            let ratio = match side {
+                Side::Tierkv => String::new(),
+                _ => Spread::ratio(&results[0], rounds, Reading::rate).times(),
+            };
+            table.row(&[name, &Spread::of(rounds, Reading::thousands), &p99, &ratio]);
         }
-        Ok(())
+        table.print()
     }
 }

@@ -196,12 +196,13 @@ impl Shared {
         if let Some(directory) = self.ring_of(path)? {
             return directory.ring.remove(names::file_name(path)?);
         }
-        let stat = self.stat(path)?;
+        let (stat, dir) = (self.stat(path)?, self.stat(names::parent(path))?);
         // Outside the lock, where the last reference drops the file's pages.
         self.renaming(&[key_of(&stat)], || {
             let _relinking = self.relinking.lock();
             let striped = self.striped(path, self.stat(path)?)?;
             self.disk().remove(path).context(path, "remove")?;
+            self.nodes.note_removed(key_of(&stat), key_of(&dir));
             striped.map_or(Ok(()), Striped::release)
         })
     }

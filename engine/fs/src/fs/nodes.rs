@@ -26,6 +26,8 @@ pub(super) struct Node {
     /// Counts the times that any node became idle; 0 if this one is waiting for its first use.
     idle_since: u64,
     fingerprint: Option<u64>,
+    /// Its name there has been removed. A checkpoint's link must not keep its pages cached.
+    is_removed: bool,
 }
 
 #[derive(Default)]
@@ -51,6 +53,12 @@ impl Nodes {
 
     pub fn get(&self, key: Key) -> Option<Arc<CachedFile>> {
         self.table.lock().get(&key).map(|node| node.file.clone())
+    }
+
+    pub fn note_removed(&self, key: Key, dir: Key) {
+        if let Some(node) = self.table.lock().get_mut(&key).filter(|node| node.dir == dir) {
+            node.is_removed = true;
+        }
     }
 
     /// The file, if somebody has it open.
@@ -91,6 +99,7 @@ impl Shared {
             handles: 0,
             idle_since: 0,
             fingerprint: None,
+            is_removed: false,
         });
         Ok(self.reference(key, node))
     }
@@ -146,7 +155,11 @@ impl Drop for NodeRef {
             return;
         }
         node.fingerprint = file.store.fingerprint().ok();
-        if node.fingerprint.is_none() || file.healthy().is_err() || is_deleted(file) {
+        if node.is_removed
+            || node.fingerprint.is_none()
+            || file.healthy().is_err()
+            || is_deleted(file)
+        {
             table.remove(key);
             drop(table);
             return shared.cache().retire(file);

@@ -267,6 +267,18 @@ fn a_handle_outlives_its_name_and_then_frees_its_pages() {
 }
 
 #[test]
+fn a_link_elsewhere_keeps_the_bytes_of_a_removed_file_but_not_its_pages() {
+    let scratch = Scratch::new();
+    let (fs, path) = (Fs::new(small(64)).unwrap(), scratch.path("file"));
+    fs.create(&path).unwrap().append(&pattern(1, 9 * PAGE)).unwrap();
+    fs.create_dir(scratch.path("checkpoint")).unwrap();
+    fs.link(&path, scratch.path("checkpoint/file")).unwrap();
+    fs.remove(&path).unwrap();
+    assert_eq!(fs.stats().cache.used_pages, 0);
+    assert!(load(&fs, &scratch.path("checkpoint/file")) == pattern(1, 9 * PAGE));
+}
+
+#[test]
 fn impossible_requests_are_refused_by_name() {
     let scratch = Scratch::new();
     let (fs, reader) = cold(&scratch, small(4), 1);

@@ -6,8 +6,10 @@ run: build
 build: setup
 	cargo build --release --locked
 
+# The binaries are built along with the tests, so that they share every dependency.
 test: setup loom
 	@scripts/install-deps.sh test
+	cargo build --workspace --locked --bins --tests
 	cargo test --workspace --locked
 
 # A target folder of its own, because the flag would rebuild everything in the usual one.
@@ -41,7 +43,7 @@ memcheck:
 confined := cargo test --workspace --locked --lib --bins --tests \
 	--config 'target."cfg(unix)".runner = "$(CURDIR)/scripts/confine.py"'
 test-confined: setup
-	cargo build --workspace --locked
+	cargo build --workspace --locked --bins --tests
 	TIERKV_TEST_BINARIES=$(CURDIR)/target/debug $(confined)
 	TIERKV_TEST_BINARIES=$(CURDIR)/target/debug TIERKV_REFUSE_IO_URING=1 $(confined)
 

@@ -21,6 +21,17 @@ impl Rig {
         Self { env: env(root.path(), devices), root }
     }
 
+    /// `db` holds version 1 in one table, of which the cache has nothing.
+    fn with_a_cold_table() -> Self {
+        let mut rig = Self::on(&[]);
+        let db = rig.open("db");
+        fill(&db, 1);
+        db.flush().unwrap();
+        drop(db);
+        rig.restart(&[]);
+        rig
+    }
+
     /// As a new process would.
     fn restart(&mut self, devices: &[&str]) {
         self.env = env(self.root.path(), devices);
@@ -212,12 +223,7 @@ fn a_backup_of_striped_tables_is_plain() {
 
 #[test]
 fn a_multi_get_reads_its_blocks_in_one_batch() {
-    let mut rig = Rig::on(&[]);
-    let db = rig.open("db");
-    fill(&db, 1);
-    db.flush().unwrap();
-    drop(db);
-    rig.restart(&[]);
+    let rig = Rig::with_a_cold_table();
     let db = DB::open_cf(&rig.options(), rig.path("db"), ["default"]).unwrap();
     let (keys, values): (Vec<_>, Vec<_>) = (0..16).map(|step| record(step * 50, 1)).unzip();
     let before = rig.env.fs().stats().io;
@@ -229,12 +235,7 @@ fn a_multi_get_reads_its_blocks_in_one_batch() {
 
 #[test]
 fn a_get_that_may_not_wait_is_busy_until_its_block_is_fetched() {
-    let mut rig = Rig::on(&[]);
-    let db = rig.open("db");
-    fill(&db, 1);
-    db.flush().unwrap();
-    drop(db);
-    rig.restart(&[]);
+    let rig = Rig::with_a_cold_table();
     let (db, fs, (key, value)) = (rig.open("db"), rig.env.fs(), record(300, 1));
     let (outcome, misses) = fs.without_waiting(|| db.get(&key));
     assert_eq!(outcome.unwrap_err().kind(), rocksdb::ErrorKind::Busy);
@@ -244,12 +245,7 @@ fn a_get_that_may_not_wait_is_busy_until_its_block_is_fetched() {
 
 #[test]
 fn a_cached_copy_that_fails_its_checksum_is_read_again() {
-    let mut rig = Rig::on(&[]);
-    let db = rig.open("db");
-    fill(&db, 1);
-    db.flush().unwrap();
-    drop(db);
-    rig.restart(&[]);
+    let rig = Rig::with_a_cold_table();
     let (db, table, (key, value)) = (rig.open("db"), &rig.files("db", "sst")[0], record(0, 1));
     let flip = || {
         let file = std::fs::File::options().read(true).write(true).open(table).unwrap();

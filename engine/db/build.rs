@@ -3,22 +3,28 @@
 use std::env;
 use std::path::PathBuf;
 
+const EXTENSIONS: [&str; 3] =
+    ["src/rocks/block_cache.cc", "src/rocks/extensions.cc", "src/rocks/memtable.cc"];
+
 fn main() {
     let sources = env::var_os("DEP_ROCKSDB_CARGO_MANIFEST_DIR").expect("set by librocksdb-sys");
-    let headers = PathBuf::from(sources).join("rocksdb/include");
+    let sources = PathBuf::from(sources).join("rocksdb");
     cxx_build::bridge("src/env/bridge.rs")
         .file("shim/file_system.cc")
-        .file("src/rocks/extensions.cc")
+        .files(EXTENSIONS)
         .include("shim")
         .flag("-isystem")
-        .flag(&headers)
+        .flag(sources.join("include"))
+        // A memtable needs the arena, whose header is not among the public ones.
+        .flag("-isystem")
+        .flag(&sources)
         .std("c++20")
         // RocksDB's classes have another layout without it.
         .define("NDEBUG", None)
         .compile("tierkv-shim");
-    println!("cargo::rerun-if-changed=shim");
-    println!("cargo::rerun-if-changed=src/rocks/extensions.cc");
-    println!("cargo::rerun-if-changed=src/env/bridge.rs");
+    for input in EXTENSIONS.iter().chain(&["shim", "src/env/bridge.rs", "src/rocks/unwrap.h"]) {
+        println!("cargo::rerun-if-changed={input}");
+    }
 
     // The archive that `make` builds has RocksDB's own io_uring support, for a fair peer.
     println!("cargo::rerun-if-env-changed=TIERKV_LINK_LIBURING");

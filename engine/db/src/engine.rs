@@ -9,6 +9,7 @@ use tierkv_fs::{Attachment, Fs};
 use crate::catalog::{self, Catalog, Family, FamilyName};
 use crate::error::{Error, ErrorKind, Result};
 use crate::expiry::Clock;
+use crate::heat::HotKeys;
 use crate::limits::Limits;
 use crate::memory::{self, Governor, Memory, Plan};
 use crate::mutation::DEFAULT_FAMILY;
@@ -38,6 +39,7 @@ pub(crate) struct Engine {
     pub admission: Mutex<()>,
     pub backing_up: Mutex<()>,
     pub records: Arc<RecordCache>,
+    pub hot_keys: Arc<HotKeys>,
     pub feed: Arc<Feed>,
     pub clock: Arc<Clock>,
     pub memory: Arc<Memory>,

@@ -29,6 +29,7 @@ mod env;
 mod error;
 mod expiry;
 mod files;
+mod heat;
 mod limits;
 mod memory;
 mod mutation;

@@ -45,6 +45,8 @@ pub struct MemoryStats {
     pub memtable_bytes: u64,
     /// Cached indexes and filters of tables.
     pub index_and_filter_bytes: u64,
+    /// Decoded blocks of tables, kept only while there is memory to spare.
+    pub block_cache_bytes: u64,
     /// Recent changes, kept for watchers.
     pub watch_history_bytes: u64,
     /// Set aside by [`Db::reserve_memory`](crate::Db::reserve_memory) and for large writes.

@@ -4,6 +4,7 @@
 use rocksdb::{BlockBasedIndexType, BlockBasedOptions, DBCompressionType, Options};
 
 use crate::memory::Plan;
+use crate::rocks;
 
 /// Values this large go to blob files. Compaction then neither copies nor holds them, and small
 /// keys never share a block with one.
@@ -39,7 +40,11 @@ pub fn tune(options: &mut Options, table: &mut BlockBasedOptions, memory: u64) {
     // Data is compressed once, where it comes to rest, and not on each level that it passes.
     options.set_compression_type(DBCompressionType::None);
     options.set_bottommost_compression_type(DBCompressionType::Lz4);
+    rocks::skip_incompressible(options);
     options.set_max_background_jobs(cores.clamp(2, 16) as i32);
+    // Until a compaction ends, what is hot in it needs its room in the cache twice.
+    options.set_target_file_size_base(plan.write_buffer.clamp(4 << 20, 64 << 20));
+    options.set_max_compaction_bytes((memory / 2).max(64 << 20));
     options.set_compaction_readahead_size((memory as usize / 256).min(2 << 20));
 
     options.set_enable_blob_files(true);

@@ -62,6 +62,7 @@ fn memory(out: &mut Out, db: &tierkv::Stats) {
     let parts = [
         ("page_cache", memory.page_cache_bytes),
         ("record_cache", memory.record_cache_bytes),
+        ("block_cache", memory.block_cache_bytes),
         ("memtables", memory.memtable_bytes),
         ("indexes_and_filters", memory.index_and_filter_bytes),
         ("watch_history", memory.watch_history_bytes),

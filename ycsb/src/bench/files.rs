@@ -151,7 +151,7 @@ impl Files {
         };
         evict_from_kernel(&files.dir)?;
         let (pattern, warm_up) = match work {
-            Work::RandomWrite => (Pattern::RandomWrite, Duration::ZERO),
+            Work::RandomWrite => (Pattern::RandomWrite, self.seconds),
             Work::SequentialWrite => (Pattern::SequentialWrite, Duration::ZERO),
             Work::RandomRead => (Pattern::RandomRead, self.seconds),
             Work::BatchedRead => (Pattern::BatchedRead(BATCH), self.seconds / 10),

@@ -108,6 +108,8 @@ impl Settings {
 fn tuned(memory: u64, block_cache: u64, row_cache: u64) -> Options {
     let (mut options, mut table) = (Options::default(), BlockBasedOptions::default());
     tuning::tune(&mut options, &mut table, memory);
+    // Its counterpart of the log ring: appends to a log that has its blocks already.
+    options.set_recycle_log_file_num(4);
     // An entry size of 0 lets the cache size its own table.
     let cache = Cache::new_hyper_clock_cache(block_cache as usize, 0);
     table.set_block_cache(&cache);

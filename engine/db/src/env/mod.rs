@@ -1,6 +1,7 @@
 //! RocksDB's file system on the file layer. `shim/` only translates calls; the decisions are here.
 
 mod bridge;
+mod intent;
 mod open_file;
 mod status;
 mod storage;
@@ -11,6 +12,7 @@ use std::ops::Deref;
 
 use tierkv_fs::{FileKind, Fs, FsOptions};
 
+pub(crate) use self::intent::Intent;
 use self::storage::Storage;
 use crate::error::Result;
 

@@ -3,7 +3,9 @@
 use tierkv_fs::{Access, File};
 
 use super::bridge::ffi::{Activity, Code, Span};
+use super::intent::{Intent, ScanShare};
 use super::status::{Failure, answer};
+use crate::heat;
 
 /// Up to here the cache's own read-ahead, which starts sooner, covers an iterator's prefetches.
 const ITERATOR_PREFETCH_FROM: u64 = 128 << 10;
@@ -14,6 +16,8 @@ pub(super) struct OpenFile {
     file: Option<File>,
     /// Of a sequential reader.
     position: u64,
+    is_table: bool,
+    scans: ScanShare,
 }
 
 pub(super) fn new_file() -> Box<OpenFile> {
@@ -21,8 +25,8 @@ pub(super) fn new_file() -> Box<OpenFile> {
 }
 
 impl OpenFile {
-    pub fn new(file: File) -> Self {
-        Self { file: Some(file), position: 0 }
+    pub fn new(file: File, is_table: bool) -> Self {
+        Self { file: Some(file), is_table, position: 0, scans: ScanShare::default() }
     }
 
     #[inline]
@@ -41,7 +45,15 @@ impl OpenFile {
         read: &mut usize,
     ) -> Code {
         let access = match activity {
+            Activity::Get if Intent::current() == Intent::Record => Access::Record,
             Activity::Get => Access::Random,
+            Activity::Iterator => {
+                let len = buffer.len() as u64;
+                if let ahead @ 1.. = self.scans.note_read(offset, len) {
+                    self.load(&[Span { offset, len: len + ahead }]);
+                }
+                Access::Normal
+            }
             Activity::Open | Activity::Flush => Access::Metadata,
             Activity::Compaction => Access::Rewrite,
             Activity::Verify => Access::Once,
@@ -87,6 +99,8 @@ impl OpenFile {
         let access = match activity {
             // What was in the memtable is what is being used.
             Activity::Flush | Activity::Open => Access::Normal,
+            Activity::Compaction if self.is_table => heat::output::append(data.len() as u64)
+                .map_or(Access::Rewrite, |hot| Access::Foretold { hot }),
             Activity::Compaction => Access::Rewrite,
             _ => Access::Once,
         };

@@ -34,12 +34,13 @@ impl Storage {
     pub fn open(&self, name: &[u8], mode: Mode, file: &mut OpenFile) -> Code {
         let (fs, name) = (&self.fs, path(name));
         answer(|| {
-            *file = OpenFile::new(match mode {
+            let opened = match mode {
                 Mode::Read => fs.open(name),
                 Mode::Create => fs.create(name),
                 Mode::Reopen if !fs.exists(name)? => fs.create(name),
                 _ => fs.open_writable(name),
-            }?);
+            }?;
+            *file = OpenFile::new(opened, name.extension().is_some_and(|it| it == "sst"));
             Ok(())
         })
     }

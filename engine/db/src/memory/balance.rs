@@ -1,15 +1,18 @@
-//! Decides the sizes of the two caches from what has been observed. It touches nothing itself.
+//! Decides the sizes of the caches from what has been observed. It touches nothing itself.
 //!
 //! The page cache returns whole pages to the kernel at once, so it absorbs every quick change.
 //! Evicted records only leave holes in the heap until others move in, so the record cache follows
 //! slow averages, and is cut at once only when the page cache has nothing left to give.
 
 use super::Census;
-use super::plan::{Demand, Plan, record_share};
+use super::plan::{Demand, Plan, block_share, record_share};
 use crate::stats::RecordCacheStats;
 
 /// Each tick closes this fraction of the gap between a remembered figure and the present one.
 const FADE: u64 = 256;
+
+/// Below this fraction, enough reads go to the tables for their blocks to be worth keeping.
+const FEW_POINT_READS: f64 = 0.75;
 
 /// The page cache spends at most half of itself on the tier's descriptors. A byte of those caches
 /// sixty, so they come before any record.
@@ -24,6 +27,8 @@ pub(super) struct Usage {
     pub unexplained: u64,
     pub reserved: u64,
     pub records: u64,
+    pub blocks: u64,
+    pub bypassed: bool,
     pub tier_pages: u64,
     pub records_wanted: bool,
     pub over_budget: bool,
@@ -32,6 +37,7 @@ pub(super) struct Usage {
 #[derive(Debug)]
 pub(super) struct Sizes {
     pub records: u64,
+    pub blocks: u64,
     pub pages: u64,
 }
 
@@ -81,9 +87,14 @@ impl Balance {
             true => record_share(steady_pool, self.demand).min(pool.saturating_sub(floor)),
             false => 0,
         };
-        // Pages have the use of whatever records are not about to take.
-        let soon = usage.records + 2 * self.record_growth + plan.budget / 256;
-        Sizes { records, pages: pool - records.min(soon) }
+        // Pages have the use of whatever the others are not about to take.
+        let left = pool - records.min(usage.records + 2 * self.record_growth + plan.budget / 256);
+        let wants_blocks = !usage.records_wanted || self.demand.point_reads < FEW_POINT_READS;
+        let blocks = match wants_blocks && !usage.bypassed {
+            true => block_share(left.saturating_sub(floor), self.demand, usage.blocks > 0),
+            false => 0,
+        };
+        Sizes { records, blocks, pages: left - blocks.min(usage.blocks + plan.budget / 16) }
     }
 
     /// Called once a tick.
@@ -141,7 +152,7 @@ mod tests {
             balance.age();
         }
         let sizes = balance.divide(&plan, usage);
-        assert!(sizes.records + sizes.pages + usage.counted + usage.unexplained <= plan.budget);
+        assert!(sizes.records + sizes.pages + usage.blocks + usage.counted + usage.unexplained <= plan.budget);
         sizes
     }
 

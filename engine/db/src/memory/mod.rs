@@ -1,7 +1,7 @@
 //! The memory budget.
 //!
-//! Memtables, indexes and the ring have fixed ceilings (see [`Plan`]). The page cache and the record
-//! cache share whatever is really left, which a governor thread works out from the process's RSS.
+//! Memtables, indexes and the ring have fixed ceilings (see [`Plan`]). The caches of pages, records
+//! and blocks share whatever is really left, which a governor thread works out from the process's RSS.
 
 mod allocator;
 mod balance;
@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
-use rocksdb::{Cache, WriteBufferManager};
+use rocksdb::WriteBufferManager;
 use tierkv_fs::Fs;
 
 use self::balance::{Balance, Sizes, Usage};
@@ -26,6 +26,7 @@ use self::system::{Meter, Resident};
 pub(crate) use self::system::{default_budget, ram};
 use crate::error::{Error, ErrorKind, Result};
 use crate::records::RecordCache;
+use crate::rocks::BlockCache;
 use crate::stats::MemoryStats;
 use crate::watch::Feed;
 
@@ -40,7 +41,7 @@ pub(crate) struct Consumers {
     pub records: Arc<RecordCache>,
     pub feed: Arc<Feed>,
     pub memtables: WriteBufferManager,
-    pub metadata: Cache,
+    pub blocks: Arc<BlockCache>,
     pub ring_bytes: u64,
     /// Pages in the tier, or 0.
     pub tier_pages: u64,
@@ -70,6 +71,7 @@ pub(crate) struct Memory {
 struct State {
     balance: Balance,
     page_cache: u64,
+    bypassed: bool,
 }
 
 /// Memory set aside by [`Db::reserve_memory`](crate::Db::reserve_memory). Once it is dropped, the
@@ -112,7 +114,7 @@ impl Memory {
             reserved: CachePadded::default(),
             reserved_cover: 0.into(),
             table_reads: CachePadded::default(),
-            state: Mutex::new(State { balance: Balance::default(), page_cache: 0 }),
+            state: Mutex::new(State { balance: Balance::default(), page_cache: 0, bypassed: false }),
         });
         memory.rebalance(&mut memory.state.lock());
         memory
@@ -126,7 +128,6 @@ impl Memory {
         let mut state = self.state.lock();
         self.budget.store(plan.budget, Relaxed);
         self.consumers.memtables.set_buffer_size(plan.memtables as usize);
-        self.consumers.metadata.clone().set_capacity(plan.metadata as usize);
         state.balance.forget_peaks();
         self.rebalance(&mut state);
         self.give_back();
@@ -142,6 +143,7 @@ impl Memory {
 
     pub fn set_bypass(&self, bypass: bool) {
         let mut state = self.state.lock();
+        state.bypassed = bypass;
         self.consumers.fs.set_bypass(bypass);
         self.consumers.records.set_bypass(bypass);
         self.rebalance(&mut state);
@@ -169,7 +171,8 @@ impl Memory {
             page_cache_bytes: consumers.fs.cache_memory(),
             record_cache_bytes: consumers.records.bytes(),
             memtable_bytes: consumers.memtables.get_usage() as u64,
-            index_and_filter_bytes: consumers.metadata.get_usage() as u64,
+            index_and_filter_bytes: consumers.blocks.metadata_bytes(),
+            block_cache_bytes: consumers.blocks.data_bytes(),
             watch_history_bytes: consumers.feed.bytes(),
             reserved_bytes: self.reserved.load(Relaxed),
         }
@@ -187,13 +190,13 @@ impl Memory {
         )
     }
 
-    fn usage(&self, plan: &Plan) -> Usage {
+    fn usage(&self, plan: &Plan, bypassed: bool) -> Usage {
         let stats = self.stats();
         let counted = stats.memtable_bytes
             + stats.index_and_filter_bytes
             + stats.watch_history_bytes
             + self.consumers.ring_bytes;
-        let caches = stats.page_cache_bytes + stats.record_cache_bytes;
+        let caches = stats.page_cache_bytes + stats.record_cache_bytes + stats.block_cache_bytes;
         let mut unexplained = stats.resident_bytes.saturating_sub(caches + counted);
         if !self.whole_process {
             // The host program's own memory cannot be told from ours, so it may cost only so much.
@@ -205,6 +208,8 @@ impl Memory {
             unexplained,
             reserved: stats.reserved_bytes,
             records: stats.record_cache_bytes,
+            blocks: stats.block_cache_bytes,
+            bypassed,
             tier_pages: self.consumers.tier_pages,
             records_wanted: self.consumers.records.is_active(),
             over_budget: stats.resident_bytes > plan.budget,
@@ -213,17 +218,18 @@ impl Memory {
 
     fn rebalance(&self, state: &mut State) -> Usage {
         let plan = Plan::new(self.budget());
-        let usage = self.usage(&plan);
-        let Sizes { records, pages } = state.balance.divide(&plan, &usage);
+        let usage = self.usage(&plan, state.bypassed);
+        let Sizes { records, blocks, pages } = state.balance.divide(&plan, &usage);
         let slack = plan.budget / 256;
         self.consumers.records.set_capacity(records);
+        self.consumers.blocks.resize(plan.metadata, blocks);
         if pages.abs_diff(state.page_cache) > slack {
             match self.consumers.fs.set_cache_size(pages.min(ram())) {
                 Ok(()) => state.page_cache = pages,
                 Err(error) => tracing::debug!(%error, "the page cache keeps its size for now"),
             }
         }
-        if usage.records.saturating_sub(records) > 4 * slack {
+        if usage.records.saturating_sub(records) + usage.blocks.saturating_sub(blocks) > 4 * slack {
             self.give_back();
         }
         self.reserved_cover.store(state.balance.reserved_cover() + 2 * slack, Relaxed);

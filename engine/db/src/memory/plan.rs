@@ -46,7 +46,7 @@ impl Plan {
         (self.budget / 64).max(2 * MIB)
     }
 
-    /// What the two caches may share when all else takes `other`. The margin covers what can be
+    /// What the caches may share when all else takes `other`. The margin covers what can be
     /// allocated between two looks at the process.
     pub fn pool(&self, other: u64) -> u64 {
         (self.budget - self.budget / 25).saturating_sub(other).max(self.page_floor())
@@ -70,7 +70,7 @@ pub(super) struct Demand {
 /// not, because they are small or compress well, pages avoid the disk altogether.
 pub(super) fn record_share(pool: u64, demand: Demand) -> u64 {
     const LEAST: f64 = 0.03;
-    const MOST: f64 = 0.88;
+    const MOST: f64 = 0.94;
     let share = (pool as f64 * (MOST * demand.point_reads).max(LEAST)) as u64;
     match pool.checked_sub(demand.table_bytes) {
         Some(spare) if demand.record_bytes > share => {
@@ -78,6 +78,16 @@ pub(super) fn record_share(pool: u64, demand: Demand) -> u64 {
         }
         _ => share,
     }
+}
+
+/// The most of `room` that decoded data blocks should hold.
+///
+/// A block saves the copy and the checksum of reading its pages, but holds the same bytes again.
+/// So blocks get only what the tables do not need, and only if that is enough for most of them.
+pub(super) fn block_share(room: u64, demand: Demand, has_some: bool) -> u64 {
+    let spare = room.saturating_sub(demand.table_bytes);
+    let enough = demand.table_bytes / 4 * if has_some { 2 } else { 3 };
+    if spare > enough { spare } else { 0 }
 }
 
 #[cfg(test)]
@@ -90,15 +100,24 @@ mod tests {
 
     #[test]
     fn the_share_follows_the_workload() {
-        assert_eq!(share(1.0, 4000, 5000), 880);
-        assert_eq!(share(0.5, 4000, 5000), 440);
+        assert_eq!(share(1.0, 4000, 5000), 940);
+        assert_eq!(share(0.5, 4000, 5000), 470);
         assert_eq!(share(0.0, 4000, 5000), 30);
     }
 
     #[test]
     fn tables_that_fit_keep_their_room_unless_the_records_fit_too() {
         assert_eq!(share(1.0, 700, 3000), 300);
-        assert_eq!(share(1.0, 600, 750), 880);
+        assert_eq!(share(1.0, 600, 750), 940);
+    }
+
+    #[test]
+    fn blocks_get_only_a_large_surplus() {
+        let blocks = |table_bytes, has_some| {
+            block_share(1000, Demand { point_reads: 0.0, table_bytes, record_bytes: 0 }, has_some)
+        };
+        assert_eq!([blocks(400, false), blocks(600, false), blocks(600, true)], [600, 0, 400]);
+        assert_eq!(blocks(4000, true), 0);
     }
 
     #[test]

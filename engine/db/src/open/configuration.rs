@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 
-use rocksdb::{BlockBasedOptions, Cache, WriteBufferManager};
+use rocksdb::{BlockBasedOptions, WriteBufferManager};
 
 use crate::catalog::{DEFAULT_NAME, FamilyName};
 use crate::error::{Error, Result};
 use crate::expiry::{Clock, Reclaimer};
+use crate::heat::HotKeys;
 use crate::memory::Plan;
 use crate::options::Options;
-use crate::{rocks, tuning};
+use crate::rocks::{self, BlockCache};
+use crate::tuning;
 
 /// Goes into the OPTIONS file, where it says that tierkv was the last to open the database.
 pub(super) const HOST_ID: &str = "tierkv";
@@ -67,9 +69,10 @@ const REFUSED: &[(&[&str], &str)] = &[
 
 pub(crate) struct Configuration {
     pub budget: u64,
-    pub metadata: Cache,
+    pub blocks: Arc<BlockCache>,
     pub memtables: WriteBufferManager,
     pub clock: Arc<Clock>,
+    pub hot_keys: Arc<HotKeys>,
     user_options: String,
     watch_history: Option<u64>,
     devices: usize,
@@ -91,9 +94,10 @@ impl Configuration {
         }
         let configuration = Self {
             budget: plan.budget,
-            metadata: Cache::new_hyper_clock_cache(plan.metadata as usize, 0),
+            blocks: Arc::new(BlockCache::new(plan.metadata, plan.budget)),
             memtables: WriteBufferManager::new_write_buffer_manager(plan.memtables as usize, false),
             clock: Clock::new(options.clock.clone()),
+            hot_keys: Arc::new(HotKeys::new(plan.budget)),
             user_options,
             watch_history: options.watch_history,
             devices: options.devices.len(),
@@ -122,7 +126,13 @@ impl Configuration {
             // A memtable's filter is allocated whole, however little the namespace is used.
             options.set_memtable_prefix_bloom_ratio(0.0);
         }
-        self.with_user_options(options)
+        let mut options = self.with_user_options(options)?;
+        // Memtable options, mempurge and the paranoid memory checks all expect RocksDB's own.
+        if !self.user_options.contains("mem") {
+            rocks::use_prefix_memtable(&mut options);
+        }
+        rocks::report_hot_blocks(&mut options, &self.hot_keys);
+        Ok(options)
     }
 
     /// Whether the size of a memtable follows the budget.
@@ -137,7 +147,7 @@ impl Configuration {
     fn tuned(&self) -> rocksdb::Options {
         let (mut options, mut table) = (rocksdb::Options::default(), BlockBasedOptions::default());
         tuning::tune(&mut options, &mut table, self.budget);
-        rocks::cache_only_metadata(&mut options, table, &self.metadata);
+        self.blocks.install(&mut options, &table);
         options
     }
 

@@ -79,7 +79,7 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
         records: records.clone(),
         feed: feed.clone(),
         memtables: configuration.memtables.clone(),
-        metadata: configuration.metadata.clone(),
+        blocks: configuration.blocks.clone(),
         ring_bytes: plan.ring,
         tier_pages: fs.stats().tier.map_or(0, |tier| tier.capacity_pages),
     };
@@ -99,6 +99,7 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
         admission: Default::default(),
         backing_up: Default::default(),
         records,
+        hot_keys: configuration.hot_keys.clone(),
         feed,
         clock: configuration.clock.clone(),
         memory,

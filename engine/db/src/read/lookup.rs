@@ -5,6 +5,7 @@ use tierkv_fs::Misses;
 
 use crate::catalog::Family;
 use crate::engine::Engine;
+use crate::env::Intent;
 use crate::error::{Error, Result};
 use crate::expiry::{self, HeldTime, NEVER};
 use crate::limits::check_size;
@@ -101,7 +102,9 @@ impl<'a> Source<'a> {
 
     /// Reads RocksDB, and offers the record to the cache under a ticket taken before the read.
     pub fn load(&self, key: &[u8], ticket: Option<Ticket>) -> Result<Option<Bytes>> {
+        let _intent = ticket.map_or(Intent::Unknown, |_| Intent::Record).declare();
         let pinned = self.family.column.get(key, self.moment.map(|moment| &moment.snapshot))?;
+        self.engine.hot_keys.note_read(key);
         let stored = pinned.as_deref();
         self.check_size(stored)?;
         Ok(match ticket {

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use bytes::{Bytes, BytesMut};
 
 use super::{Entry, Moment, Reader};
+use crate::env::Intent;
 use crate::error::{Error, ErrorKind, Result};
 use crate::expiry;
 use crate::limits::check_size;
@@ -241,6 +242,8 @@ impl Scan {
         };
         let snapshot = source.moment.map(|moment| &moment.snapshot);
         let (start, end) = (self.range.start(), self.range.end());
+        let knows_length = self.remaining.is_some() && !self.reverse;
+        let _intent = if knows_length { Intent::Scan(most) } else { Intent::Unknown }.declare();
         let mut cursor = source.family.column.cursor(start, end, snapshot, self.reverse, values);
         let (mut taken, mut last_key) = (0, Vec::new());
         let mut step = || {

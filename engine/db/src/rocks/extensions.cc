@@ -1,109 +1,20 @@
 // What Db needs of RocksDB and its C API lacks. Declared for Rust in ffi.rs.
 
-#include <rocksdb/advanced_cache.h>
+#include <rocksdb/advanced_compression.h>
 #include <rocksdb/convenience.h>
 #include <rocksdb/db.h>
 #include <rocksdb/listener.h>
 #include <rocksdb/merge_operator.h>
-#include <rocksdb/table.h>
+#include <rocksdb/table_properties.h>
 #include <rocksdb/utilities/debug.h>
 
-#include <atomic>
 #include <cstring>
+
+#include "unwrap.h"
 
 using namespace rocksdb;
 
 namespace {
-
-// The C API's wrappers are private to db/c.cc. Each begins with the object that it wraps.
-template <typename T>
-T& Unwrap(void* wrapper) {
-  return *static_cast<T*>(wrapper);
-}
-
-// A block cache for indexes and filters alone. Data blocks are in the page cache already, so each
-// gets a handle of its own that frees it on release.
-class MetadataCache final : public CacheWrapper {
- public:
-  using CacheWrapper::CacheWrapper;
-
-  const char* Name() const override { return "TierkvMetadataCache"; }
-
-  Status Insert(const Slice& key, ObjectPtr value, const CacheItemHelper* helper, size_t charge,
-                Handle** handle, Priority priority, const Slice& compressed,
-                CompressionType type) override {
-    if (!IsData(helper)) {
-      return target_->Insert(key, value, helper, charge, handle, priority, compressed, type);
-    }
-    auto* loose = new Loose{value, helper, charge};
-    Handle* tagged = reinterpret_cast<Handle*>(reinterpret_cast<uintptr_t>(loose) | 1);
-    if (handle != nullptr) {
-      *handle = tagged;
-    } else {
-      Release(tagged, false);
-    }
-    return Status::OK();
-  }
-
-  Handle* Lookup(const Slice& key, const CacheItemHelper* helper, CreateContext* context,
-                 Priority priority, Statistics* stats) override {
-    return IsData(helper) ? nullptr : target_->Lookup(key, helper, context, priority, stats);
-  }
-
-  bool Ref(Handle* handle) override {
-    Loose* loose = AsLoose(handle);
-    return loose ? ++loose->references > 0 : target_->Ref(handle);
-  }
-
-  using CacheWrapper::Release;
-  bool Release(Handle* handle, bool erase_if_last) override {
-    Loose* loose = AsLoose(handle);
-    if (!loose) return target_->Release(handle, erase_if_last);
-    if (--loose->references > 0) return false;
-    if (loose->helper->del_cb) loose->helper->del_cb(loose->value, memory_allocator());
-    delete loose;
-    return true;
-  }
-
-  ObjectPtr Value(Handle* handle) override {
-    Loose* loose = AsLoose(handle);
-    return loose ? loose->value : target_->Value(handle);
-  }
-
-  using CacheWrapper::GetUsage;
-  size_t GetUsage(Handle* handle) const override {
-    Loose* loose = AsLoose(handle);
-    return loose ? loose->charge : target_->GetUsage(handle);
-  }
-
-  size_t GetCharge(Handle* handle) const override {
-    Loose* loose = AsLoose(handle);
-    return loose ? loose->charge : target_->GetCharge(handle);
-  }
-
-  const CacheItemHelper* GetCacheItemHelper(Handle* handle) const override {
-    Loose* loose = AsLoose(handle);
-    return loose ? loose->helper : target_->GetCacheItemHelper(handle);
-  }
-
- private:
-  struct Loose {
-    ObjectPtr value;
-    const CacheItemHelper* helper;
-    size_t charge;
-    std::atomic<int> references{1};
-  };
-
-  static bool IsData(const CacheItemHelper* helper) {
-    return helper != nullptr && helper->role == CacheEntryRole::kDataBlock;
-  }
-
-  // The target's handles are aligned pointers, so the low bit is free to tell ours apart.
-  static Loose* AsLoose(Handle* handle) {
-    const auto bits = reinterpret_cast<uintptr_t>(handle);
-    return (bits & 1) ? reinterpret_cast<Loose*>(bits - 1) : nullptr;
-  }
-};
 
 struct EventCallbacks {
   const void* state;
@@ -143,13 +54,82 @@ class Listener final : public EventListener {
   const EventCallbacks callbacks_;
 };
 
+struct TableCallbacks {
+  const void* state;
+  void (*add_key)(const void* state, const char* key, size_t size, uint64_t offset);
+  void (*end_block)(uint64_t bytes);
+  void (*end_table)();
+  void (*release)(const void* state);
+};
+
+// Only listens: it adds no property to the table.
+class TableWatcher final : public TablePropertiesCollector {
+ public:
+  explicit TableWatcher(TableCallbacks callbacks) : callbacks_(callbacks) {}
+  ~TableWatcher() override { callbacks_.end_table(); }
+
+  const char* Name() const override { return "TierkvTableWatcher"; }
+
+  Status AddUserKey(const Slice& key, const Slice&, EntryType, SequenceNumber,
+                    uint64_t offset) override {
+    callbacks_.add_key(callbacks_.state, key.data(), key.size(), offset);
+    return Status::OK();
+  }
+
+  void BlockAdd(uint64_t bytes, uint64_t, uint64_t) override { callbacks_.end_block(bytes); }
+  Status Finish(UserCollectedProperties*) override { return Status::OK(); }
+  UserCollectedProperties GetReadableProperties() const override { return {}; }
+
+ private:
+  const TableCallbacks callbacks_;
+};
+
+class TableWatcherFactory final : public TablePropertiesCollectorFactory {
+ public:
+  explicit TableWatcherFactory(TableCallbacks callbacks) : callbacks_(callbacks) {}
+  ~TableWatcherFactory() override { callbacks_.release(callbacks_.state); }
+
+  const char* Name() const override { return "TierkvTableWatcher"; }
+
+  // Flushes, which make most of level 0, are cached whole.
+  TablePropertiesCollector* CreateTablePropertiesCollector(Context context) override {
+    return context.level_at_creation > 0 ? new TableWatcher(callbacks_) : nullptr;
+  }
+
+ private:
+  const TableCallbacks callbacks_;
+};
+
+// RocksDB's own skipping manager crashes on a level that is not compressed, so it gets only LZ4.
+class SkipIncompressible final : public CompressionManagerWrapper {
+ public:
+  SkipIncompressible() : CompressionManagerWrapper(GetBuiltinV2CompressionManager()) {}
+
+  // The tables are ordinary ones, and the OPTIONS file must suit stock RocksDB.
+  const char* Name() const override { return wrapped_->Name(); }
+
+  std::unique_ptr<Compressor> GetCompressorForSST(const FilterBuildingContext& context,
+                                                  const CompressionOptions& options,
+                                                  CompressionType type) override {
+    const bool skips = type == kLZ4Compression && options.max_dict_bytes == 0;
+    return (skips ? *skipping_ : *wrapped_).GetCompressorForSST(context, options, type);
+  }
+
+ private:
+  const std::shared_ptr<CompressionManager> skipping_ = CreateAutoSkipCompressionManager();
+};
+
 }  // namespace
 
 extern "C" {
 
-void tierkv_cache_only_metadata(void* options) noexcept {
-  auto* table = Unwrap<Options>(options).table_factory->GetOptions<BlockBasedTableOptions>();
-  table->block_cache = std::make_shared<MetadataCache>(table->block_cache);
+void tierkv_skip_incompressible(void* options) noexcept {
+  Unwrap<Options>(options).compression_manager = std::make_shared<SkipIncompressible>();
+}
+
+void tierkv_watch_tables(void* options, TableCallbacks callbacks) noexcept {
+  auto& factories = Unwrap<Options>(options).table_properties_collector_factories;
+  factories.push_back(std::make_shared<TableWatcherFactory>(callbacks));
 }
 
 void tierkv_add_listener(void* options, EventCallbacks callbacks) noexcept {

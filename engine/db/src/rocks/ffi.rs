@@ -1,4 +1,4 @@
-//! The functions of `extensions.cc`, and the C API's conventions for errors and strings.
+//! The functions of the C++ files here, and the C API's conventions for errors and strings.
 
 use std::ffi::{CStr, CString, c_char, c_void};
 use std::os::unix::ffi::OsStrExt;
@@ -19,8 +19,25 @@ pub(super) struct EventCallbacks {
     pub release: unsafe extern "C" fn(*const c_void),
 }
 
+#[repr(C)]
+pub(super) struct TableCallbacks {
+    pub state: *const c_void,
+    pub add_key: unsafe extern "C" fn(*const c_void, *const c_char, usize, u64),
+    pub end_block: extern "C" fn(u64),
+    pub end_table: extern "C" fn(),
+    pub release: unsafe extern "C" fn(*const c_void),
+}
+
 unsafe extern "C" {
-    pub(super) fn tierkv_cache_only_metadata(options: *mut rocksdb_options_t);
+    pub(super) fn tierkv_watch_tables(options: *mut rocksdb_options_t, callbacks: TableCallbacks);
+    pub(super) fn tierkv_use_prefix_memtable(options: *mut rocksdb_options_t);
+    pub(super) fn tierkv_skip_incompressible(options: *mut rocksdb_options_t);
+    pub(super) fn tierkv_block_cache_create(metadata: usize, most_data: usize) -> *mut c_void;
+    pub(super) fn tierkv_block_cache_destroy(cache: *mut c_void);
+    pub(super) fn tierkv_block_cache_install(cache: *mut c_void, options: *mut rocksdb_options_t);
+    pub(super) fn tierkv_block_cache_resize(cache: *mut c_void, metadata: usize, data: usize);
+    pub(super) fn tierkv_block_cache_metadata_bytes(cache: *mut c_void) -> usize;
+    pub(super) fn tierkv_block_cache_data_bytes(cache: *mut c_void) -> usize;
     pub(super) fn tierkv_add_listener(options: *mut rocksdb_options_t, callbacks: EventCallbacks);
     pub(super) fn tierkv_set_builtin_merge_operator(
         options: *mut rocksdb_options_t,

@@ -7,6 +7,7 @@
 
 mod batch;
 mod blob;
+mod block_cache;
 mod column;
 mod cursor;
 mod events;
@@ -14,6 +15,7 @@ mod ffi;
 mod live_files;
 mod options;
 mod stalls;
+mod table_watch;
 
 use std::ffi::{CStr, CString, c_int};
 use std::path::Path;
@@ -23,14 +25,16 @@ use std::sync::Arc;
 use rocksdb::{AsRawPtr, Options};
 
 pub(crate) use self::batch::{Durability, WriteBatch};
+pub(crate) use self::block_cache::BlockCache;
 pub(crate) use self::column::Column;
 pub(crate) use self::cursor::Values;
 pub(crate) use self::events::Events;
 use self::ffi::{c_path, c_string, checked};
 pub(crate) use self::live_files::LiveFile;
 pub(crate) use self::options::{
-    cache_only_metadata, flush_one_at_a_time, set_builtin_merge_operator,
+    flush_one_at_a_time, set_builtin_merge_operator, skip_incompressible, use_prefix_memtable,
 };
+pub(crate) use self::table_watch::report_hot_blocks;
 use crate::error::Result;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

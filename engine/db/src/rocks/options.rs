@@ -1,20 +1,19 @@
 //! Options that the C API cannot express.
 
-use rocksdb::{AsRawPtr, BlockBasedOptions, Cache, Options};
+use rocksdb::{AsRawPtr, Options};
 
 use super::ffi;
 
-/// Installs `table`, with a block cache that keeps indexes and filters in `cache` and no data.
-pub(crate) fn cache_only_metadata(
-    options: &mut Options,
-    mut table: BlockBasedOptions,
-    cache: &Cache,
-) {
-    table.set_block_cache(cache);
-    options.set_block_based_table_factory(&table);
-    // SAFETY: the options are live, and their table factory is a block-based one, with a cache,
-    // that nothing shares yet.
-    unsafe { ffi::tierkv_cache_only_metadata(options.as_raw_ptr()) }
+/// Uses the memtable of `memtable.cc`, which is only for the bytewise comparator.
+pub(crate) fn use_prefix_memtable(options: &mut Options) {
+    // SAFETY: the options are live, and borrowed mutably.
+    unsafe { ffi::tierkv_use_prefix_memtable(options.as_raw_ptr()) }
+}
+
+/// Tries to compress only one block in ten while most turn out not to shrink.
+pub(crate) fn skip_incompressible(options: &mut Options) {
+    // SAFETY: the options are live, and borrowed mutably.
+    unsafe { ffi::tierkv_skip_incompressible(options.as_raw_ptr()) }
 }
 
 /// Allows one flush at a time, and leaves compactions the share of the jobs that they had.

@@ -101,7 +101,8 @@ impl<S> Combiner<S> {
     pub fn turn_soon(&self) -> Option<Turn<'_, S>> {
         self.try_turn().or_else(|| {
             let started = Instant::now();
-            while started.elapsed() < SPIN {
+            // Somebody has waited in vain already, so the holder is slow or has lost its core.
+            while started.elapsed() < SPIN && !self.anyone_queued.load(SeqCst) {
                 (0..8).for_each(|_| std::hint::spin_loop());
                 if let Some(turn) = self.try_turn() {
                     return Some(turn);

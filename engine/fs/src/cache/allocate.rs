@@ -76,8 +76,8 @@ impl Cache {
         Level::Dram(roomy.unwrap_or(if self.dram[local].limit() > 0 { local } else { 0 }))
     }
 
-    /// Where an appended page goes.
-    pub(super) fn place_append(&self, file: &CachedFile, page: u64) -> Level {
+    /// Where a page goes that no reader has asked for: an appended one, or one of a single pass.
+    pub(super) fn place_unwanted(&self, file: &CachedFile, page: u64) -> Level {
         let level = self.local_dram();
         self.pool(level).pace_growth(file.id << 32 | page, &Listener(self, level));
         level

@@ -40,6 +40,8 @@ pub(crate) struct CachedFile {
     pub(super) retired: AtomicBool,
     /// Writable handles.
     pub writers: AtomicU32,
+    /// How many there have been. Raised after `writers`, and before the handle can be used.
+    pub writers_ever: AtomicU32,
     /// The lowest page written back since the last good sync.
     pub(super) volatile_from: AtomicU64,
     /// From this page on, the store may lack acknowledged writes.
@@ -76,6 +78,7 @@ impl CachedFile {
             eager: 0.into(),
             retired: false.into(),
             writers: 0.into(),
+            writers_ever: 0.into(),
             volatile_from: u64::MAX.into(),
             lost_from: u64::MAX.into(),
             failure: OnceLock::new(),

@@ -70,8 +70,9 @@ impl Cache {
             return Claim::Lost;
         }
         let level = match access {
-            Access::Once | Access::Rewrite | Access::Metadata => self.local_dram(),
-            Access::Normal | Access::Random => self.place(file, page, Purpose::Read),
+            Access::Normal | Access::Random | Access::Record => self.place(file, page, Purpose::Read),
+            Access::Metadata => self.local_dram(),
+            _ => self.place_unwanted(file, page),
         };
         let claim = self.claim(level, (file, page), Admission::Normal, may_wait);
         if let Claim::Won(held) = &claim {

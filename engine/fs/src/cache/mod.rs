@@ -18,6 +18,7 @@ mod heirs;
 mod load;
 mod migrate;
 mod nowait;
+mod passing;
 mod read;
 mod resize;
 mod streams;
@@ -69,6 +70,7 @@ pub(crate) struct Cache {
     write_mode: WriteMode,
     pub dirty: dflush::Dirty,
     pub heirs: heirs::Heirs,
+    passed: passing::Passed,
     /// The bytes that the cache may take; held while it changes size.
     budget: Mutex<u64>,
     largest_budget: u64,
@@ -110,6 +112,7 @@ impl Cache {
             write_mode: options.write_mode,
             dirty: dflush::Dirty::new(options),
             heirs: Default::default(),
+            passed: Default::default(),
             budget: Mutex::new(options.cache_size),
             largest_budget,
             bypassed: false.into(),

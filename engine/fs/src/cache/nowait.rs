@@ -113,7 +113,7 @@ impl Cache {
         (reads(), NOTED.take())
     }
 
-    fn is_impatient(&self) -> bool {
+    pub(super) fn is_impatient(&self) -> bool {
         IMPATIENT_WITH.get() == address(self)
     }
 

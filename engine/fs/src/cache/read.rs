@@ -49,6 +49,14 @@ impl Cache {
         if len == 0 {
             return Ok(0);
         }
+        if access == Access::Record
+            && !self.is_impatient()
+            && self.read_past(file, &mut buffer[..len], offset)
+        {
+            self.call_heirs(file);
+            self.counters.misses.add(pages_of(offset..offset + len as u64).count() as u64);
+            return Ok(len);
+        }
         let mut reading = Reading {
             file,
             access,
@@ -113,13 +121,13 @@ impl Cache {
         overlap: &Overlap,
     ) -> Result<bool> {
         let (file, wanted) = (reading.file, page..reading.pages().end);
-        if matches!(reading.access, Access::Normal | Access::Random) {
+        if matches!(reading.access, Access::Normal | Access::Random | Access::Record) {
             self.call_heirs(file);
         }
         let widest = file.store.row_pages().clamp(256, 2048).min(self.capacity() / 32);
         let ahead = match reading.access {
             _ if self.is_bypassed() => 0,
-            Access::Once | Access::Rewrite => widest,
+            access if access.is_single_pass() => widest,
             _ if reading.continues => streams::widen(file.id, widest),
             _ => 0,
         };

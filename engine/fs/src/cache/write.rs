@@ -1,5 +1,6 @@
 //! Writing into the cache.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -82,14 +83,10 @@ impl Cache {
         data: &[u8],
         access: Access,
     ) -> Result<()> {
-        let admission = match access {
-            Access::Rewrite => streams::emit(data.len()),
-            Access::Once => Admission::Cold,
-            _ => Admission::Normal,
-        };
+        let admission = streams::emit(access, data.len());
         let is_heir = admission == Admission::Hot;
         let admission = if is_heir { Admission::Normal } else { admission };
-        let mut held = self.hold_to_write(file, page, data.len() == PAGE_SIZE, admission)?;
+        let mut held = self.hold_to_write(file, page, start..start + data.len(), admission)?;
         if is_heir {
             self.note_heir(file, &held);
         }
@@ -111,12 +108,12 @@ impl Cache {
         Ok(())
     }
 
-    /// The page, locked, with its present bytes unless the write will replace them all.
+    /// The page, locked, with its present bytes except perhaps those that will be `replaced`.
     fn hold_to_write<'a>(
         &'a self,
         file: &'a Arc<CachedFile>,
         page: u64,
-        is_whole: bool,
+        replaced: Range<usize>,
         admission: Admission,
     ) -> Result<Held<'a>> {
         loop {
@@ -130,15 +127,18 @@ impl Cache {
             }
             let is_append = (page + 1) * PAGE_BYTES > file.len();
             let level = if is_append {
-                self.place_append(file, page)
+                self.place_unwanted(file, page)
             } else {
                 self.place(file, page, Purpose::Overwrite)
             };
-            let Claim::Won(held) = self.claim(level, (file, page), admission, true) else {
+            let Claim::Won(mut held) = self.claim(level, (file, page), admission, true) else {
                 continue;
             };
             self.note_writer(&held);
-            if is_whole {
+            let is_hole = || page * PAGE_BYTES >= file.stored_len.load(SeqCst);
+            if replaced.len() == PAGE_SIZE || (matches!(held.entry, Entry::Frame(_)) && is_hole()) {
+                held.frame.bytes_mut()[..replaced.start].fill(0);
+                held.frame.bytes_mut()[replaced.end..].fill(0);
                 return Ok(held);
             }
             let mut loading = [Loading { file, held, outcome: Ok(()) }];

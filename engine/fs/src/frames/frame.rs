@@ -27,6 +27,8 @@ pub(crate) enum Flag {
     Watched = 32,
     /// A thread is giving it a copy in the tier. This one is a lock, not a hint.
     Copying = 64,
+    /// Its probation has been extended once, because it was still unread.
+    Spared = 128,
 }
 
 /// All zeros is a free frame.

@@ -27,6 +27,8 @@ pub(crate) enum Admission {
 pub(super) enum Reach {
     /// Cold ones, and those whose probation has ended.
     Unproven,
+    /// Those, and pages that were let off probation and have not been read since.
+    Unread,
     Any,
 }
 
@@ -62,6 +64,10 @@ impl Policy {
             return unproven;
         }
         let frame = |at: u16| &frames[usize::from(at)];
+        if reach == Reach::Unread {
+            let is_unread = |&at: &u16| frame(at).hits() == 0 && !frame(at).has(Flag::Proven);
+            return idle(queues, frames, Queue::Main).take(COLD_LOOKS).find(is_unread);
+        }
         let from_main = match self {
             Self::S3Fifo | Self::Gclock | Self::Clock => self.sweep(queues, frames),
             Self::Lru => idle(queues, frames, Queue::Main).reduce(|oldest, at| {
@@ -125,6 +131,11 @@ pub(super) fn waive_probation(queues: &mut Queues, at: u16, frames: &[Frame]) {
     }
 }
 
+/// Batches in flight may outnumber the small queues, and their readers are yet to come.
+fn is_awaited(frame: &Frame) -> bool {
+    frame.has(Flag::Unread) && frame.raise(Flag::Spared)
+}
+
 /// The oldest page of an overfull small queue that has not earned its place.
 fn failed_probation(queues: &mut Queues, frames: &[Frame]) -> Option<u16> {
     for _ in 0..queues.len(Queue::Small) {
@@ -135,7 +146,7 @@ fn failed_probation(queues: &mut Queues, frames: &[Frame]) -> Option<u16> {
         } else if frame.hits() >= HITS_TO_STAY {
             frame.set_hits(0);
             Policy::S3Fifo.admit(queues, at, frame, Admission::Hot);
-        } else if frame.state.peek().is_evictable() {
+        } else if frame.state.peek().is_evictable() && !is_awaited(frame) {
             return Some(at);
         } else {
             queues.move_to(at, Queue::Small);

@@ -93,6 +93,7 @@ impl Fs {
         }
         self.shared().cache().begin_writing(file)?;
         file.writers.fetch_add(1, SeqCst);
+        file.writers_ever.fetch_add(1, SeqCst);
         Ok(())
     }
 }

@@ -60,9 +60,9 @@ impl HostDisk {
     }
 
     fn open_direct(&self, path: &Path, options: &fs::OpenOptions) -> io::Result<HostFile> {
-        match options.clone().custom_flags(libc::O_DIRECT).open(path).map(HostFile::new) {
-            Ok(file) if file.takes_direct_pages() => return Ok(file),
-            Ok(_) => {}
+        match options.clone().custom_flags(libc::O_DIRECT).open(path).map(HostFile::direct) {
+            Ok(Some(file)) => return Ok(file),
+            Ok(None) => {}
             Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {}
             Err(error) => return Err(error),
         }
@@ -155,7 +155,8 @@ impl Disk for HostDisk {
     fn submit(&self, batch: &mut [&mut Request<'_>]) {
         self.batches.fetch_add(1, Relaxed);
         self.requests.fetch_add(batch.len() as u64, Relaxed);
-        if self.use_uring {
+        // For one request, a plain call is cheaper than a trip through the ring.
+        if self.use_uring && batch.len() > 1 {
             // One thread may be refused a ring, for want of descriptors or lockable memory.
             match uring::submit(batch) {
                 Ok(()) => return,

@@ -12,7 +12,10 @@ use super::mapping::HostMapping;
 use super::{DiskFile, Mapping, Stat};
 use crate::page::PAGE_SIZE;
 
-pub(super) struct HostFile(fs::File);
+pub(super) struct HostFile {
+    file: fs::File,
+    sector_size: usize,
+}
 
 /// Unlocks when dropped. Closing alone would not, while a forked child still has the descriptor.
 pub(super) struct HeldLock(HostFile);
@@ -26,19 +29,20 @@ impl Drop for HeldLock {
 
 impl HostFile {
     pub fn new(file: fs::File) -> Self {
-        Self(file)
+        Self { file, sector_size: PAGE_SIZE }
     }
 
-    /// Whether page-aligned direct requests suit the file. Kernels before 6.1 do not say, and
-    /// then the successful open is all there is to go by.
-    pub fn takes_direct_pages(&self) -> bool {
-        match rustix::fs::statx(&self.0, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN) {
+    /// `None` unless page-aligned direct requests suit the file. Kernels before 6.1 do not say,
+    /// and then the successful open is all there is to go by.
+    pub fn direct(file: fs::File) -> Option<Self> {
+        match rustix::fs::statx(&file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN) {
             Ok(answer) if answer.stx_mask & StatxFlags::DIOALIGN.bits() != 0 => {
                 [answer.stx_dio_offset_align, answer.stx_dio_mem_align]
                     .iter()
                     .all(|align| (1..=PAGE_SIZE as u32).contains(align))
+                    .then_some(Self { file, sector_size: answer.stx_dio_offset_align as usize })
             }
-            _ => true,
+            _ => Some(Self::new(file)),
         }
     }
 
@@ -61,7 +65,7 @@ impl HostFile {
         let mut lock: libc::flock = unsafe { std::mem::zeroed() };
         lock.l_type = kind as libc::c_short;
         // SAFETY: the descriptor is open, and the call only reads `lock`.
-        match unsafe { libc::fcntl(self.0.as_raw_fd(), libc::F_OFD_SETLK, &raw const lock) } {
+        match unsafe { libc::fcntl(self.file.as_raw_fd(), libc::F_OFD_SETLK, &raw const lock) } {
             0 => Ok(()),
             _ => Err(io::Error::last_os_error()),
         }
@@ -69,11 +73,11 @@ impl HostFile {
 
     /// Reserves space where the file system has no `fallocate`, by rewriting a byte of each page.
     fn allocate_by_writing(&self, len: u64) -> io::Result<()> {
-        self.0.set_len(len.max(self.0.metadata()?.len()))?;
+        self.file.set_len(len.max(self.file.metadata()?.len()))?;
         let mut byte = [0];
         (0..len).step_by(PAGE_SIZE).try_for_each(|offset| {
-            self.0.read_exact_at(&mut byte, offset)?;
-            self.0.write_all_at(&byte, offset)
+            self.file.read_exact_at(&mut byte, offset)?;
+            self.file.write_all_at(&byte, offset)
         })
     }
 }
@@ -98,42 +102,46 @@ pub(super) fn stat_of(metadata: &fs::Metadata) -> Stat {
 
 impl DiskFile for HostFile {
     fn read_at(&self, buffers: &mut [IoSliceMut<'_>], offset: u64) -> io::Result<usize> {
-        Ok(rustix::io::preadv(&self.0, buffers, offset)?)
+        Ok(rustix::io::preadv(&self.file, buffers, offset)?)
     }
 
     fn write_at(&self, buffers: &[IoSlice<'_>], offset: u64) -> io::Result<usize> {
-        Ok(rustix::io::pwritev(&self.0, buffers, offset)?)
+        Ok(rustix::io::pwritev(&self.file, buffers, offset)?)
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.0.sync_data()
+        self.file.sync_data()
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
-        self.0.set_len(len)
+        self.file.set_len(len)
     }
 
     fn allocate(&self, len: u64) -> io::Result<()> {
-        match rustix::fs::fallocate(&self.0, FallocateFlags::empty(), 0, len) {
+        match rustix::fs::fallocate(&self.file, FallocateFlags::empty(), 0, len) {
             Err(rustix::io::Errno::OPNOTSUPP) => self.allocate_by_writing(len),
             result => Ok(result?),
         }
     }
 
     fn stat(&self) -> io::Result<Stat> {
-        self.0.metadata().map(|metadata| stat_of(&metadata))
+        self.file.metadata().map(|metadata| stat_of(&metadata))
     }
 
     fn map(&self, len: usize, assume_persistent: bool) -> io::Result<Box<dyn Mapping>> {
-        Ok(Box::new(HostMapping::new(self.0.as_fd(), len, assume_persistent)?))
+        Ok(Box::new(HostMapping::new(self.file.as_fd(), len, assume_persistent)?))
+    }
+
+    fn sector_size(&self) -> usize {
+        self.sector_size
     }
 
     fn drop_kernel_cache(&self) {
         // Advice: the kernel is free to refuse it.
-        let _ = rustix::fs::fadvise(&self.0, 0, None, Advice::DontNeed);
+        let _ = rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed);
     }
 
     fn fd(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.0.as_fd())
+        Some(self.file.as_fd())
     }
 }

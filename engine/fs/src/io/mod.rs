@@ -86,6 +86,10 @@ pub trait DiskFile: Send + Sync + std::any::Any {
     /// Maps the first `len` bytes, shared. `assume_persistent` treats them as persistent memory
     /// even where `MAP_SYNC` is refused.
     fn map(&self, len: usize, assume_persistent: bool) -> io::Result<Box<dyn Mapping>>;
+    /// What the offset and length of a direct read must be multiples of. At most a page.
+    fn sector_size(&self) -> usize {
+        crate::page::PAGE_SIZE
+    }
     /// Tells the kernel that its clean copies of this file will not be needed.
     fn drop_kernel_cache(&self) {}
     /// The host's descriptor, for io_uring.

@@ -14,6 +14,10 @@ use super::{Op, Request};
 /// The most requests that one thread keeps in flight.
 const DEPTH: u32 = 128;
 
+/// The kernel prepares all that it is given before a device sees any of it, so an idle device gets
+/// this many first.
+const FIRST_SEND: usize = 4;
+
 thread_local! {
     static RING: RefCell<Option<IoUring>> = const { RefCell::new(None) };
 }
@@ -56,7 +60,9 @@ pub(super) fn submit(batch: &mut [&mut Request<'_>]) -> io::Result<()> {
 fn run(ring: &mut IoUring, batch: &mut [&mut Request<'_>]) {
     let (mut next, mut in_flight) = (0, 0);
     while next < batch.len() || in_flight > 0 {
-        while next < batch.len() && in_flight < DEPTH as usize {
+        let is_starting = next == 0 && batch.len() >= 2 * FIRST_SEND;
+        let most = if is_starting { FIRST_SEND } else { DEPTH as usize };
+        while next < batch.len() && in_flight < most {
             if let Some(entry) = entry_for(batch[next]) {
                 // SAFETY: the descriptor, the vector of buffers and the buffers are all borrowed
                 // through `batch`, and this function returns only after reaping the completion.
@@ -71,6 +77,7 @@ fn run(ring: &mut IoUring, batch: &mut [&mut Request<'_>]) {
         }
         // With more to send, wake early enough to keep the devices' queues full.
         let wanted = if next < batch.len() { in_flight.div_ceil(4) } else { in_flight };
+        let wanted = if is_starting { 0 } else { wanted };
         if let Err(error) = ring.submit_and_wait(wanted) {
             survive(&error);
         }

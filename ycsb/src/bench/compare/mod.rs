@@ -71,10 +71,9 @@ impl Compare {
             }
             let sides = self.sides_in(setting);
             let datasets = self.load(setting, &sides)?;
-            // Rows that write would leave each side a different database, so they run alone.
-            let (reading, writing): (Vec<Row>, Vec<Row>) =
-                rows.iter().partition(|row| row.only_reads());
-            for group in writing.chunks(1).chain((!reading.is_empty()).then_some(&reading[..])) {
+            let (sharing, alone): (Vec<Row>, Vec<Row>) =
+                rows.iter().partition(|row| row.shares_a_process());
+            for group in alone.chunks(1).chain((!sharing.is_empty()).then_some(&sharing[..])) {
                 let found = alternate(&group[0].title(), self.common.rounds, &sides, |&side| {
                     self.measure(side, group, datasets.get(&side.loader()), results.capped)
                 })?;
@@ -102,7 +101,10 @@ impl Compare {
             picked => picked.contains(row),
         };
         let all = Row::value_variants().iter().copied();
-        all.filter(|row| row.shape().setting == setting && is_wanted(row)).collect()
+        let mut rows: Vec<_> =
+            all.filter(|row| row.shape().setting == setting && is_wanted(row)).collect();
+        rows.sort_by_key(|row| row.shape().workload != 'c');
+        rows
     }
 
     fn sides_in(&self, setting: Setting) -> Vec<Side> {
@@ -143,7 +145,7 @@ impl Compare {
     ) -> Result<Option<Vec<Reading>>> {
         let dir = data.map_or_else(|| self.common.scratch(), Dataset::copy)?;
         let cap = capped.then(|| self.cap()).transpose()?;
-        let warm_up = self.warm_up(rows[0].shape().setting);
+        let warm_up = self.warm_up(rows[0].shape());
         let steps = warm_up.iter().cloned().chain(rows.iter().map(|row| self.step(row.shape())));
         let job = side.job(dir.path(), self.memory).steps(steps);
         let mut readings = match job.run(cap.as_ref().map(MemoryCap::group)) {
@@ -159,20 +161,20 @@ impl Compare {
         setting.data_bytes(self.memory) / Step::RECORD_BYTES
     }
 
-    /// The same reads for every side, however long they take it.
-    fn warm_up(&self, setting: Setting) -> Vec<Step> {
-        let records = self.records(setting);
-        match setting {
+    /// The same reads for every side, however long they take it, and of the kind that will follow.
+    fn warm_up(&self, Shape { setting, workload, .. }: Shape) -> Vec<Step> {
+        let (records, fitting) = (self.records(setting), self.memory / Step::RECORD_BYTES);
+        let run = |workload, count, more| {
+            let counts = format!("recordcount={records} operationcount={count} threadcount=16");
+            vec![Step::Run(workload, format!("{counts} {more}"))]
+        };
+        match (setting, workload) {
+            (Setting::Load, _) => Vec::new(),
+            (Setting::InMemory, 'e') => run('e', fitting / 4, "insertproportion=0"),
+            (Setting::OnDisk, 'e') => run('e', fitting / 20, "insertproportion=0"),
             // Twice, for the caches that admit only what they have seen before.
-            Setting::InMemory => vec![Step::read_all(records); 2],
-            Setting::OnDisk => {
-                let reads = self.memory / Step::RECORD_BYTES * 3 / 2;
-                vec![Step::Run(
-                    'c',
-                    format!("recordcount={records} operationcount={reads} threadcount=16"),
-                )]
-            }
-            Setting::Load => Vec::new(),
+            (Setting::InMemory, _) => vec![Step::read_all(records); 2],
+            (Setting::OnDisk, _) => run('c', 2 * fitting, "readbatchsize=32"),
         }
     }
 

@@ -85,8 +85,9 @@ impl Row {
         }
     }
 
-    pub fn only_reads(self) -> bool {
-        self.shape().workload == 'c'
+    /// Beyond memory the warm-up is long, and these write too little to change the tables.
+    pub fn shares_a_process(self) -> bool {
+        matches!(self, Self::DiskB | Self::DiskC | Self::DiskD | Self::DiskBatch)
     }
 
     pub fn title(self) -> String {

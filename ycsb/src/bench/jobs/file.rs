@@ -18,6 +18,9 @@ use crate::latency::Latencies;
 /// The size of a sequential read or write.
 pub(super) const CHUNK: u64 = 1 << 20;
 
+/// Enough to fill a cache within the warm-up.
+const WARMING_THREADS: usize = 16;
+
 /// Files of equal size, a whole number of chunks.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub(in crate::bench) struct FileSet {
@@ -94,7 +97,8 @@ impl FileJob {
         }
         let clock = Clock::new();
         if !self.warm_up.is_zero() {
-            self.run_threads(&opener, &files, &clock, self.warm_up)?;
+            let threads = self.threads.max(WARMING_THREADS);
+            Self { threads, ..self.clone() }.run_threads(&opener, &files, &clock, self.warm_up)?;
         }
         let (meter, started) = (Meter::start()?, Instant::now());
         let (blocks, latencies) = self.run_threads(&opener, &files, &clock, self.duration)?;

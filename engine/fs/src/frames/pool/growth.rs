@@ -2,7 +2,8 @@
 //!
 //! A virtual machine that hands its free pages back to the host can take 30 ms to fault in one huge
 //! page. A flush that waits for that stalls every writer, for pages that nobody may ever read. So
-//! after slow growth, written pages recycle frames for a while. Reads always grow the cache.
+//! after slow growth, written and streamed pages recycle frames for a while. Other reads always grow
+//! the cache.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Relaxed, Release};
@@ -15,8 +16,8 @@ use crate::hash::mix_all;
 
 /// Up to 32 MiB, the pool grows whatever that costs.
 const UNPACED_FRAMES: u32 = 8192;
-/// Zeroing a huge page takes a tenth of this.
-const SLOW: Duration = Duration::from_millis(2);
+/// Zeroing a huge page takes a fifth of this.
+const SLOW: Duration = Duration::from_millis(1);
 /// Writers spend one part in this many of their time on slow growth.
 const PATIENCE: u32 = 30;
 
@@ -26,7 +27,7 @@ pub(super) struct Pace(Mutex<Option<Instant>>);
 impl Pace {
     pub fn note(&self, took: Duration) {
         if took > SLOW {
-            *self.0.lock() = Some(Instant::now() + took.min(100 * SLOW) * PATIENCE);
+            *self.0.lock() = Some(Instant::now() + took.min(200 * SLOW) * PATIENCE);
         }
     }
 
@@ -36,7 +37,7 @@ impl Pace {
 }
 
 impl<F> Pool<F> {
-    /// Frees a frame for an append if the pool would otherwise grow, and growing is slow just now.
+    /// Frees a frame for such a page if the pool would otherwise grow, and growing is slow just now.
     pub fn pace_growth(&self, hash: u64, tenancy: &impl Tenancy<F>) {
         let grown = self.grown();
         if self.has_free() || !(UNPACED_FRAMES..self.limit()).contains(&grown) {
@@ -45,7 +46,7 @@ impl<F> Pool<F> {
         let recycle = |step: u64| {
             let (set, _) = self.home(mix_all([hash, step]))?;
             let mut members = self.set(set).members.lock();
-            self.evict_from(set, &mut members, Reach::Unproven, tenancy).ok()
+            self.evict_from(set, &mut members, Reach::Unread, tenancy).ok()
         };
         if self.pace.is_paused()
             && let Some(frame) = (0..u64::from(4 * CHOICES)).find_map(recycle)

@@ -327,7 +327,7 @@ impl<F> Pool<F> {
             self.evictions.add(1);
             return Ok(frozen);
         }
-        if reach == Reach::Unproven {
+        if reach != Reach::Any {
             return Err(Obstacle::Moved);
         }
         let queues = [Queue::Cold, Queue::Small, Queue::Main];

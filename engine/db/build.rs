@@ -21,8 +21,10 @@ fn main() {
         .std("c++20")
         // RocksDB's classes have another layout without it.
         .define("NDEBUG", None)
+        .define("ROCKSDB_PLATFORM_POSIX", None)
+        .define("OS_LINUX", None)
         .compile("tierkv-shim");
-    for input in EXTENSIONS.iter().chain(&["shim", "src/env/bridge.rs", "src/rocks/unwrap.h"]) {
+    for input in EXTENSIONS.iter().chain(&["shim", "src/env/bridge.rs", "src/rocks/inner.h"]) {
         println!("cargo::rerun-if-changed={input}");
     }
 

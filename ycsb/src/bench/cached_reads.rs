@@ -47,6 +47,7 @@ impl CachedReads {
                     pattern: Pattern::CachedRead,
                     threads: threads.into(),
                     warm_up: self.seconds / 4,
+                    warm_up_bytes: 0,
                     duration: self.seconds,
                 };
                 Job::File(job).measure(None)

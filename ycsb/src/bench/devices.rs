@@ -116,6 +116,7 @@ impl Scaling {
             pattern: Pattern::RandomRead,
             threads: 32,
             warm_up: self.seconds / 10,
+            warm_up_bytes: 0,
             duration: self.seconds,
         });
         Ok([write, read.measure(Some(disks.group()))?])
@@ -166,6 +167,7 @@ impl WriteBack {
                 pattern: Pattern::SteadyRandomWrite,
                 threads: Self::WRITERS,
                 warm_up: self.seconds / 3,
+                warm_up_bytes: 0,
                 duration: self.seconds,
             };
             Job::File(job).measure(Some(disks.group()))

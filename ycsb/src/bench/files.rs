@@ -18,6 +18,9 @@ const BATCH: usize = 32;
 /// Room for every thread's batch, and too little for hits to matter.
 const BATCH_CACHE: u64 = 16 * MIB;
 
+/// The kernel lets a cgroup's whole cap be dirty, and the more is, the more neighbours merge.
+const MOSTLY_DIRTY: (u8, u8) = (80, 88);
+
 #[derive(Debug, Args)]
 pub(super) struct Files {
     #[command(flatten)]
@@ -151,21 +154,29 @@ impl Files {
         };
         evict_from_kernel(&files.dir)?;
         let (pattern, warm_up) = match work {
-            Work::RandomWrite => (Pattern::RandomWrite, self.seconds),
+            Work::RandomWrite => (Pattern::RandomWrite, self.seconds / 2),
             Work::SequentialWrite => (Pattern::SequentialWrite, Duration::ZERO),
-            Work::RandomRead => (Pattern::RandomRead, self.seconds),
+            Work::RandomRead => (Pattern::RandomRead, self.seconds / 2),
             Work::BatchedRead => (Pattern::BatchedRead(BATCH), self.seconds / 10),
         };
         let duration = self.seconds;
-        let ours = |access| {
-            Job::File(FileJob { access, files: files.clone(), pattern, threads, warm_up, duration })
+        let warm_up_bytes = match side {
+            Side::Tierkv | Side::Buffered if work != Work::BatchedRead => self.memory * 3 / 2,
+            _ => 0,
         };
+        let ours = |access| {
+            let files = files.clone();
+            Job::File(FileJob { access, files, pattern, threads, warm_up, warm_up_bytes, duration })
+        };
+        let buffers = if work == Work::SequentialWrite { reserve(threads) } else { reserve(4) };
+        let cache = CacheSettings::of(self.memory - buffers);
         let job = match (side, work) {
             (Side::Tierkv, Work::BatchedRead) => {
                 ours(Access::Cache(CacheSettings::of(BATCH_CACHE)))
             }
+            (Side::Tierkv, Work::SequentialWrite) => ours(Access::Cache(cache)),
             (Side::Tierkv, _) => {
-                ours(Access::Cache(CacheSettings::of(self.memory - reserve(threads))))
+                ours(Access::Cache(CacheSettings { dirty_percent: Some(MOSTLY_DIRTY), ..cache }))
             }
             (Side::Buffered, _) => ours(Access::Buffered),
             (Side::Direct, _) => ours(Access::Direct),

@@ -68,7 +68,8 @@ impl Log {
             let job = match side {
                 Side::Tierkv => DatabaseJob::tierkv(dir.path(), self.memory),
                 Side::Defaults => stock(StockMode::Default, false),
-                Side::Tuned => stock(StockMode::BlockCache, true),
+                Side::Tuned => stock(StockMode::BlockCache, true)
+                    .with("rocksdb.options", "recycle_log_file_num=0"),
                 Side::Recycled => {
                     stock(StockMode::BlockCache, true).with("rocksdb.options", recycling)
                 }

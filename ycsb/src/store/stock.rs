@@ -43,8 +43,9 @@ impl Mode {
     /// The sizes of the block cache and the row cache. Memtables are charged to the block cache,
     /// so that it has their memory while nothing is written.
     fn cache_sizes(self, memory: u64) -> (u64, u64) {
-        // The rest is for code, threads, compaction's buffers and the allocator's slack.
-        let spare = (memory - memory / 8).saturating_sub(24 * MIB).max(memory / 2);
+        // The rest is for code, threads, compaction's buffers, the allocator's slack and the logs'
+        // dirty pages. With an eighth, the cap kills it as soon as it writes.
+        let spare = (memory - memory / 6).saturating_sub(24 * MIB).max(memory / 2);
         let memtables = tuning::memtable_bytes(memory);
         match self {
             Self::RowCache => {

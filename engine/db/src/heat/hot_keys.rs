@@ -35,7 +35,8 @@ impl HotKeys {
             Some(own) if slots[own] & COUNT == COUNT => return,
             Some(own) => slots[own] += 1,
             None => {
-                let slot = &mut slots[unpack(before).iter().position(|&it| it == 0).unwrap_or(rival)];
+                let slot =
+                    &mut slots[unpack(before).iter().position(|&it| it == 0).unwrap_or(rival)];
                 *slot = if *slot & COUNT > 1 { *slot - 1 } else { print | 1 };
             }
         }

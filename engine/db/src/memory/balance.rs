@@ -152,7 +152,10 @@ mod tests {
             balance.age();
         }
         let sizes = balance.divide(&plan, usage);
-        assert!(sizes.records + sizes.pages + usage.blocks + usage.counted + usage.unexplained <= plan.budget);
+        assert!(
+            sizes.records + sizes.pages + usage.blocks + usage.counted + usage.unexplained
+                <= plan.budget
+        );
         sizes
     }
 

@@ -114,7 +114,11 @@ impl Memory {
             reserved: CachePadded::default(),
             reserved_cover: 0.into(),
             table_reads: CachePadded::default(),
-            state: Mutex::new(State { balance: Balance::default(), page_cache: 0, bypassed: false }),
+            state: Mutex::new(State {
+                balance: Balance::default(),
+                page_cache: 0,
+                bypassed: false,
+            }),
         });
         memory.rebalance(&mut memory.state.lock());
         memory

@@ -9,7 +9,8 @@
 
 #include <atomic>
 
-#include "unwrap.h"
+#include "table/block_based/block.h"
+#include "inner.h"
 
 using namespace rocksdb;
 
@@ -61,7 +62,10 @@ class SplitCache final : public CacheWrapper {
       Handle* found = target_->Lookup(key, helper, context, priority, stats);
       if (found != nullptr || helper != nullptr) return found;
     }
-    return KeepsData() ? Tag(data_->Lookup(key, helper, context, priority, stats), kData) : nullptr;
+    if (!KeepsData()) return nullptr;
+    Handle* found = data_->Lookup(key, helper, context, priority, stats);
+    if (found != nullptr && helper != nullptr) Prefetch(*static_cast<Block*>(data_->Value(found)));
+    return Tag(found, kData);
   }
 
   void StartAsyncLookup(AsyncLookupHandle& lookup) override { Cache::StartAsyncLookup(lookup); }
@@ -128,6 +132,13 @@ class SplitCache final : public CacheWrapper {
     return (Bits(handle) & kLoose) ? reinterpret_cast<Loose*>(Untag(handle)) : nullptr;
   }
 
+  // Otherwise each entry is a miss that waits for the one before it.
+  static void Prefetch(const Block& block) {
+    const size_t size = std::min<size_t>(block.size(), 8 << 10);
+    __builtin_prefetch(block.data() + block.size() - 1);
+    for (size_t at = 0; at < size; at += 64) __builtin_prefetch(block.data() + at);
+  }
+
   static bool IsData(const CacheItemHelper* helper) {
     return helper != nullptr && helper->role == CacheEntryRole::kDataBlock;
   }
@@ -154,21 +165,21 @@ void* tierkv_block_cache_create(size_t metadata_bytes, size_t most_data_bytes) n
 void tierkv_block_cache_destroy(void* cache) noexcept { delete static_cast<Shared*>(cache); }
 
 void tierkv_block_cache_install(void* cache, void* options) noexcept {
-  auto* table = Unwrap<Options>(options).table_factory->GetOptions<BlockBasedTableOptions>();
-  table->block_cache = Unwrap<Shared>(cache);
+  auto* table = Inner<Options>(options).table_factory->GetOptions<BlockBasedTableOptions>();
+  table->block_cache = Inner<Shared>(cache);
 }
 
 void tierkv_block_cache_resize(void* cache, size_t metadata_bytes, size_t data_bytes) noexcept {
-  Unwrap<Shared>(cache)->SetCapacity(metadata_bytes);
-  Unwrap<Shared>(cache)->SetDataCapacity(data_bytes);
+  Inner<Shared>(cache)->SetCapacity(metadata_bytes);
+  Inner<Shared>(cache)->SetDataCapacity(data_bytes);
 }
 
 size_t tierkv_block_cache_metadata_bytes(void* cache) noexcept {
-  return Unwrap<Shared>(cache)->GetUsage();
+  return Inner<Shared>(cache)->GetUsage();
 }
 
 size_t tierkv_block_cache_data_bytes(void* cache) noexcept {
-  return Unwrap<Shared>(cache)->DataUsage();
+  return Inner<Shared>(cache)->DataUsage();
 }
 
 }  // extern "C"

@@ -10,7 +10,7 @@
 
 #include <cstring>
 
-#include "unwrap.h"
+#include "inner.h"
 
 using namespace rocksdb;
 
@@ -124,23 +124,23 @@ class SkipIncompressible final : public CompressionManagerWrapper {
 extern "C" {
 
 void tierkv_skip_incompressible(void* options) noexcept {
-  Unwrap<Options>(options).compression_manager = std::make_shared<SkipIncompressible>();
+  Inner<Options>(options).compression_manager = std::make_shared<SkipIncompressible>();
 }
 
 void tierkv_watch_tables(void* options, TableCallbacks callbacks) noexcept {
-  auto& factories = Unwrap<Options>(options).table_properties_collector_factories;
+  auto& factories = Inner<Options>(options).table_properties_collector_factories;
   factories.push_back(std::make_shared<TableWatcherFactory>(callbacks));
 }
 
 void tierkv_add_listener(void* options, EventCallbacks callbacks) noexcept {
-  Unwrap<Options>(options).listeners.push_back(std::make_shared<Listener>(callbacks));
+  Inner<Options>(options).listeners.push_back(std::make_shared<Listener>(callbacks));
 }
 
 // Option strings take an unknown operator for none at all, so this asks the registry itself.
 bool tierkv_set_builtin_merge_operator(void* options, const char* description) noexcept {
   ConfigOptions config;
   config.ignore_unsupported_options = false;
-  auto& merge_operator = Unwrap<Options>(options).merge_operator;
+  auto& merge_operator = Inner<Options>(options).merge_operator;
   return MergeOperator::CreateFromString(config, description, &merge_operator).ok() &&
          merge_operator != nullptr;
 }
@@ -153,7 +153,7 @@ void tierkv_compact(void* db, void* column, const char* start, size_t start_size
   options.blob_garbage_collection_policy = BlobGarbageCollectionPolicy::kForce;
   options.blob_garbage_collection_age_cutoff = 1.0;
   const Slice first(start, start_size), last(end ? end : "", end_size);
-  const Status status = Unwrap<DB*>(db)->CompactRange(options, Unwrap<ColumnFamilyHandle*>(column),
+  const Status status = Inner<DB*>(db)->CompactRange(options, Inner<ColumnFamilyHandle*>(column),
                                                       start_size ? &first : nullptr,
                                                       end ? &last : nullptr);
   if (!status.ok()) *error = strdup(status.ToString().c_str());
@@ -161,7 +161,7 @@ void tierkv_compact(void* db, void* column, const char* start, size_t start_size
 
 // Reads a value that the iterator left in its blob file.
 bool tierkv_prepare_value(void* iterator) noexcept {
-  return Unwrap<Iterator*>(iterator)->PrepareValue();
+  return Inner<Iterator*>(iterator)->PrepareValue();
 }
 
 // Copies out the reference to a blob file that stands for the key's value at `sequence`, and
@@ -171,7 +171,7 @@ size_t tierkv_blob_reference(void* db, void* column, const char* key, size_t key
                              size_t capacity) noexcept {
   const Slice wanted(key, key_size);
   std::vector<KeyVersion> versions;
-  GetAllKeyVersions(Unwrap<DB*>(db), Unwrap<ColumnFamilyHandle*>(column), wanted, wanted,
+  GetAllKeyVersions(Inner<DB*>(db), Inner<ColumnFamilyHandle*>(column), wanted, wanted,
                     max_versions, &versions)
       .PermitUncheckedError();
   for (const KeyVersion& version : versions) {

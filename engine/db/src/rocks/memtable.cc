@@ -18,7 +18,7 @@
 #include <random>
 
 #include "memory/arena.h"
-#include "unwrap.h"
+#include "inner.h"
 
 using namespace rocksdb;
 
@@ -105,7 +105,10 @@ class PrefixSkipList final : public MemTableRep {
 
     void Next() override {
       node_ = node_->Next();
-      if (Node* next = node_ ? node_->Next() : nullptr) __builtin_prefetch(next->entry);
+      if (Node* next = node_ ? node_->Next() : nullptr) {
+        __builtin_prefetch(next->Next());
+        for (int line = 0; line < 4; ++line) __builtin_prefetch(next->entry + 64 * line);
+      }
     }
 
     void Prev() override { MoveTo(list_.Search(Target({}, key())).first); }
@@ -172,7 +175,11 @@ class PrefixSkipList final : public MemTableRep {
     Node *node = head_, *next = nullptr;
     for (int level = Levels() - 1; level >= 0; --level) {
       const Node* known_later = next;
-      while ((next = node->Next(level)) != known_later && IsBefore(next, key)) node = next;
+      for (; (next = node->Next(level)) != known_later; node = next) {
+        // Where the search goes if `next` is too far, fetched while `next` itself is.
+        if (level > 0) __builtin_prefetch(node->Next(level - 1));
+        if (!IsBefore(next, key)) break;
+      }
       if (path != nullptr) path[level] = node;
     }
     return {node, next};
@@ -205,5 +212,5 @@ class Factory final : public SkipListFactory {
 }  // namespace
 
 extern "C" void tierkv_use_prefix_memtable(void* options) noexcept {
-  Unwrap<Options>(options).memtable_factory = std::make_shared<Factory>();
+  Inner<Options>(options).memtable_factory = std::make_shared<Factory>();
 }

@@ -2,7 +2,7 @@
 //!
 //! RocksDB's own write group parks or spins every follower for every group, which makes many
 //! writers slower than one. Here a writer that finds the turn free just takes it: no queue, copy or
-//! allocation. One that finds it taken spins for about the length of a write, and only then leaves
+//! allocation. One that finds it taken spins for a moment, and only then leaves
 //! a copy of its mutation in the queue and sleeps. The next holder commits the queue along with its
 //! own write, so synced writes share one sync.
 
@@ -20,8 +20,8 @@ use smallvec::SmallVec;
 use crate::error::{Error, ErrorKind, Result};
 use crate::mutation::{Guard, Mutation, Operation};
 
-/// About what going to sleep and being woken would cost.
-const SPIN: Duration = Duration::from_micros(10);
+/// About what it costs to sleep and be woken on an idle core.
+const SPIN: Duration = Duration::from_micros(40);
 
 /// Bounds how long one holder works for others.
 const MAX_GROUP_BYTES: usize = 512 << 10;

@@ -70,7 +70,9 @@ impl Cache {
             return Claim::Lost;
         }
         let level = match access {
-            Access::Normal | Access::Random | Access::Record => self.place(file, page, Purpose::Read),
+            Access::Normal | Access::Random | Access::Record => {
+                self.place(file, page, Purpose::Read)
+            }
             Access::Metadata => self.local_dram(),
             _ => self.place_unwanted(file, page),
         };

@@ -57,7 +57,9 @@ impl Cache {
             && file.healthy().is_ok()
             && offset + buffer.len() as u64 <= file.stored_len.load(SeqCst)
             && pages.clone().all(|page| file.index.load(page).is_none());
-        if !is_stored || run_len(file, pages.clone()) < count || self.passed.again(file, pages.start)
+        if !is_stored
+            || run_len(file, pages.clone()) < count
+            || self.passed.again(file, pages.start)
         {
             return false;
         }

@@ -174,6 +174,7 @@ impl Compare {
             (Setting::OnDisk, 'e') => run('e', fitting / 20, "insertproportion=0"),
             // Twice, for the caches that admit only what they have seen before.
             (Setting::InMemory, _) => vec![Step::read_all(records); 2],
+            (Setting::OnDisk, 'd') => run('d', 2 * fitting, "insertproportion=0 readbatchsize=32"),
             (Setting::OnDisk, _) => run('c', 2 * fitting, "readbatchsize=32"),
         }
     }

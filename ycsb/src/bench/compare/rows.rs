@@ -85,9 +85,10 @@ impl Row {
         }
     }
 
-    /// Beyond memory the warm-up is long, and these write too little to change the tables.
+    /// Beyond memory the warm-up is long, and these want the same one and write too little to
+    /// change the tables.
     pub fn shares_a_process(self) -> bool {
-        matches!(self, Self::DiskB | Self::DiskC | Self::DiskD | Self::DiskBatch)
+        matches!(self, Self::DiskB | Self::DiskC | Self::DiskBatch)
     }
 
     pub fn title(self) -> String {

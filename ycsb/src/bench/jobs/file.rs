@@ -18,7 +18,7 @@ use crate::latency::Latencies;
 /// The size of a sequential read or write.
 pub(super) const CHUNK: u64 = 1 << 20;
 
-/// Enough to fill a cache within the warm-up.
+/// Enough to fill a cache soon.
 const WARMING_THREADS: usize = 16;
 
 /// Files of equal size, a whole number of chunks.
@@ -67,6 +67,8 @@ pub(in crate::bench) struct FileJob {
     /// They divide the files between them, or share them if there are too few.
     pub threads: usize,
     pub warm_up: Duration,
+    /// The warm-up is repeated until it has moved this much.
+    pub warm_up_bytes: u64,
     pub duration: Duration,
 }
 
@@ -80,6 +82,7 @@ impl FileJob {
             pattern,
             threads,
             warm_up: time,
+            warm_up_bytes: 0,
             duration: time,
         })
     }
@@ -97,8 +100,7 @@ impl FileJob {
         }
         let clock = Clock::new();
         if !self.warm_up.is_zero() {
-            let threads = self.threads.max(WARMING_THREADS);
-            Self { threads, ..self.clone() }.run_threads(&opener, &files, &clock, self.warm_up)?;
+            self.warm_up(&opener, &files, &clock)?;
         }
         let (meter, started) = (Meter::start()?, Instant::now());
         let (blocks, latencies) = self.run_threads(&opener, &files, &clock, self.duration)?;
@@ -106,6 +108,19 @@ impl FileJob {
         drop(files);
         opener.close()?;
         Ok(reading)
+    }
+
+    /// Random I/O goes on until the cache has had time to fill: the first use of memory is slow.
+    fn warm_up(&self, opener: &Opener, files: &[Handle], clock: &Clock) -> Result<()> {
+        let job = Self {
+            threads: self.threads.max(if self.warm_up_bytes > 0 { WARMING_THREADS } else { 0 }),
+            ..self.clone()
+        };
+        let mut blocks = job.run_threads(opener, files, clock, self.warm_up)?.0;
+        while blocks < self.warm_up_bytes / BLOCK {
+            blocks += job.run_threads(opener, files, clock, self.warm_up)?.0;
+        }
+        Ok(())
     }
 
     fn chunks(&self) -> impl Iterator<Item = u64> + use<> {

@@ -23,16 +23,19 @@ pub(in crate::bench) struct CacheSettings {
     pub bytes: u64,
     pub devices: Vec<PathBuf>,
     pub writers_flush: bool,
+    pub dirty_percent: Option<(u8, u8)>,
 }
 
 impl CacheSettings {
     pub fn of(bytes: u64) -> Self {
-        Self { bytes, devices: Vec::new(), writers_flush: true }
+        Self { bytes, devices: Vec::new(), writers_flush: true, dirty_percent: None }
     }
 
     /// With io_uring and direct I/O or not at all, and cold at every start.
     pub fn options(&self) -> FsOptions {
         let options = FsOptions::new().cache_size(self.bytes).writers_flush(self.writers_flush);
+        let options =
+            self.dirty_percent.iter().fold(options, |it, &(low, high)| it.dirty_percent(low, high));
         self.devices
             .iter()
             .fold(options, FsOptions::device)
@@ -76,9 +79,12 @@ impl Opener {
     /// Reads one block at each place. Our cache has all its misses in flight at once.
     pub fn read_batch(&self, places: &mut Vec<(&Handle, u64)>, block: &mut [u8]) -> Result<()> {
         if let Self::Cache(fs, _) = self {
-            let ((), misses) = fs.without_waiting(|| {
-                places.retain(|(file, offset)| file.read(*offset, block).is_err());
-            });
+            let note = |(file, offset): &(&Handle, u64)| match file {
+                Handle::Cache(file) => file.prefetch([(*offset, BLOCK)]),
+                Handle::Kernel(_) => Ok(()),
+            };
+            let (noted, misses) = fs.without_waiting(|| places.iter().try_for_each(note));
+            noted?;
             fs.fetch(misses)?;
         }
         places.drain(..).try_for_each(|(file, offset)| file.read(offset, block))

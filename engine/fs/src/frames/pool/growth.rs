@@ -16,6 +16,8 @@ use crate::hash::mix_all;
 
 /// Up to 32 MiB, the pool grows whatever that costs.
 const UNPACED_FRAMES: u32 = 8192;
+/// Whoever finds no free frame grows the pool, so recycling keeps ahead of racing threads.
+const KEPT_FREE: u32 = 8;
 /// Zeroing a huge page takes a fifth of this.
 const SLOW: Duration = Duration::from_millis(1);
 /// Writers spend one part in this many of their time on slow growth.
@@ -40,7 +42,7 @@ impl<F> Pool<F> {
     /// Frees a frame for such a page if the pool would otherwise grow, and growing is slow just now.
     pub fn pace_growth(&self, hash: u64, tenancy: &impl Tenancy<F>) {
         let grown = self.grown();
-        if self.has_free() || !(UNPACED_FRAMES..self.limit()).contains(&grown) {
+        if self.free.load(Relaxed) > KEPT_FREE || !(UNPACED_FRAMES..self.limit()).contains(&grown) {
             return;
         }
         let recycle = |step: u64| {
@@ -52,6 +54,9 @@ impl<F> Pool<F> {
             && let Some(frame) = (0..u64::from(4 * CHOICES)).find_map(recycle)
         {
             return self.release(frame);
+        }
+        if self.has_free() {
+            return;
         }
         let began = Instant::now();
         if self.grow() {

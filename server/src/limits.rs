@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+/// Beside a value of an eighth of the budget, a request has room for its key and namespace.
+const REQUEST_SLACK: u64 = 128 << 10;
+
 /// The bounds as configured. What is unset follows the memory budget.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct LimitSettings {
@@ -49,6 +52,26 @@ impl LimitSettings {
             snapshots: self.snapshots.unwrap_or(1024),
             snapshot_lease: self.snapshot_lease.unwrap_or(Duration::from_secs(3600)),
             stream_window: stream_window as u32,
+        }
+    }
+}
+
+/// The size of the largest request, and what a refusal gives as its cause.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct RequestLimit {
+    pub bytes: usize,
+    pub cause: &'static str,
+}
+
+impl RequestLimit {
+    /// A write is in memory up to four times at once: as the request, as RocksDB's batch, in the
+    /// memtable, and for watchers. Together those may take half of the budget.
+    pub fn new(memory: u64, max_batch_size: u64) -> Self {
+        let affordable = memory / 8 + REQUEST_SLACK;
+        if affordable < max_batch_size {
+            Self { bytes: affordable as usize, cause: "an eighth of the server's memory" }
+        } else {
+            Self { bytes: max_batch_size as usize, cause: "max_batch_size" }
         }
     }
 }

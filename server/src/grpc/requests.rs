@@ -10,7 +10,10 @@ use prost::{
 use tonic::Status;
 
 use super::PREFIX;
-use crate::admission::{Allowance, Charge, Lane, Patience, SMALL_MESSAGE, overloaded};
+use crate::{
+    admission::{Allowance, Charge, Lane, Patience, SMALL_MESSAGE, overloaded},
+    limits::RequestLimit,
+};
 
 /// The most keys, mutations and conditions, or operations in one request.
 const MAX_ITEMS: usize = 65_536;
@@ -57,7 +60,7 @@ pub struct Requests {
     stream: h2::RecvStream,
     allowance: Allowance,
     window: usize,
-    max_message: usize,
+    limit: RequestLimit,
     /// The rest of the latest frame, and the size that it had.
     unread: Bytes,
     frame_size: usize,
@@ -65,11 +68,12 @@ pub struct Requests {
 
 impl Requests {
     pub(super) fn new(stream: h2::RecvStream, allowance: Allowance, window: usize) -> Self {
-        Self { stream, allowance, window, max_message: 0, unread: Bytes::new(), frame_size: 0 }
+        let limit = RequestLimit::default();
+        Self { stream, allowance, window, limit, unread: Bytes::new(), frame_size: 0 }
     }
 
-    pub fn set_max_message(&mut self, bytes: usize) {
-        self.max_message = bytes;
+    pub fn set_limit(&mut self, limit: RequestLimit) {
+        self.limit = limit;
     }
 
     /// The one message of a call that is not a client stream.
@@ -111,10 +115,10 @@ impl Requests {
         if compressed != 0 {
             return Err(Status::unimplemented("compressed messages are not supported"));
         }
-        if len > self.max_message {
+        let RequestLimit { bytes, cause } = self.limit;
+        if len > bytes {
             return Err(Status::resource_exhausted(format!(
-                "a request of {len} bytes is over the limit of {} bytes",
-                self.max_message
+                "a request of {len} bytes is over the limit of {bytes} bytes ({cause})"
             )));
         }
         Ok(Some(len))

@@ -8,10 +8,11 @@ use super::{Method, Service, reflection};
 use crate::{
     auth::{Credential, Role},
     grpc::{self, Call, Handler, Replies, Requests},
+    limits::RequestLimit,
 };
 
 /// The largest request to the health and reflection services.
-const MAX_STANDARD_REQUEST: usize = 1024;
+const STANDARD_LIMIT: RequestLimit = RequestLimit { bytes: 1024, cause: "fixed for this service" };
 
 impl Handler for Arc<Service> {
     fn handle(&self, call: Call) -> impl Future<Output = ()> + Send + 'static + use<> {
@@ -49,9 +50,9 @@ impl Service {
                 (role, self.streams.take()?)
             }
         };
-        requests.set_max_message(match method {
-            Method::HealthCheck | Method::HealthWatch | Method::Reflection => MAX_STANDARD_REQUEST,
-            _ => self.db.limits().batch_size as usize,
+        requests.set_limit(match method {
+            Method::HealthCheck | Method::HealthWatch | Method::Reflection => STANDARD_LIMIT,
+            _ => self.request_limit(),
         });
         // Dropping the answer frees all that it holds. The other branches are only ever polled,
         // and so only cost anything, for a call that has to wait.

@@ -29,7 +29,7 @@ use self::{
 };
 use crate::{
     admission::{Admission, Slots},
-    limits::{LimitSettings, Limits},
+    limits::{LimitSettings, Limits, RequestLimit},
     metrics::CallMetrics,
     security::Security,
 };
@@ -104,6 +104,10 @@ impl Service {
     /// How many calls are in progress, health calls apart.
     pub fn calls_in_progress(&self) -> usize {
         self.streams.taken()
+    }
+
+    fn request_limit(&self) -> RequestLimit {
+        RequestLimit::new(self.db.memory(), self.db.limits().batch_size)
     }
 
     fn namespace(&self, name: &str) -> Result<Namespace, Status> {

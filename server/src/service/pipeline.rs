@@ -35,6 +35,8 @@ impl Service {
         replies.begin()?;
         loop {
             replies.room().await?;
+            // A pipeline may outlast the budget that it began under.
+            requests.set_limit(self.request_limit());
             let Some(request) = requests.next::<PipelineRequest>().await? else { return Ok(()) };
             let request = Arc::new(request);
             let room = ReplyRoom::stream(&request, replies);

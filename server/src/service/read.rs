@@ -177,7 +177,7 @@ impl Service {
             }
         }
         Err(Status::resource_exhausted(format!(
-            "the reply would take {needed} bytes or more, and the limit is {limit}"
+            "the reply would take {needed} bytes or more, and the limit is {limit} (max_batch_size)"
         )))
     }
 

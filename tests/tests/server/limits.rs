@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tierkv_proto::{
     Client, Code, KeyRange,
-    v1::{BatchRequest, DeleteRangeRequest, GetRequest, kv_client::KvClient},
+    v1::{BatchRequest, ConfigureRequest, DeleteRangeRequest, GetRequest, kv_client::KvClient},
 };
 use tierkv_tests::{PATIENCE, Server, eventually};
 use tokio::task::JoinSet;
@@ -36,6 +36,24 @@ async fn sizes_are_accepted_up_to_the_default_limits_and_refused_past_them() {
     assert_refused(nameless.get("key").await, Code::InvalidArgument, "255");
     assert_eq!(client.get("key").await.unwrap(), None);
     wait_for_stat(&client, "/server/in_flight_bytes/used", 0).await;
+}
+
+#[tokio::test]
+async fn the_largest_request_follows_the_memory_budget() {
+    let server = small().start();
+    let client = server.client().await;
+    let mut pipeline = client.pipeline().await.unwrap();
+    let value = bytes::Bytes::from(vec![7; 17 * MIB]);
+    client.put(vec![b'k'; 64 << 10], value.slice(..16 * MIB)).await.unwrap();
+    assert_refused(client.put("key", value.clone()).await, Code::ResourceExhausted, "an eighth");
+
+    let larger = ConfigureRequest { memory: Some(256 << 20), bypass_cache: None };
+    client.configure(larger).await.unwrap();
+    client.put("key", value.clone()).await.unwrap();
+    // The message that a pipeline was already waiting for has the old limit.
+    pipeline.round_trip().await.unwrap();
+    pipeline.sender.put("key", value);
+    pipeline.round_trip().await.unwrap().remove(0).into_value().unwrap();
 }
 
 #[tokio::test]

@@ -149,6 +149,7 @@ impl RemoteCommand for Watch {
                     ("sequence".into(), event.sequence.into()),
                     ("kind".into(), kind.into()),
                 ]);
+                add_expiry(&mut object, event.expires_at_ms);
                 detail.inspect(|(name, bytes)| data.add_json(&mut object, name, bytes));
                 writeln!(stdout(), "{}", Value::Object(object))?;
             } else {
@@ -163,7 +164,7 @@ impl RemoteCommand for Watch {
 fn entry_line(data: &Data, key: &[u8], value: Option<&[u8]>, expires_at_ms: u64) -> String {
     if data.json {
         let mut object = entry_json(data, key, value);
-        object.extend((expires_at_ms > 0).then(|| ("expires_at_ms".into(), expires_at_ms.into())));
+        add_expiry(&mut object, expires_at_ms);
         return Value::Object(object).to_string();
     }
     match value {
@@ -177,4 +178,10 @@ fn entry_json(data: &Data, key: &[u8], value: Option<&[u8]>) -> Map<String, Valu
     data.add_json(&mut object, "key", key);
     value.inspect(|value| data.add_json(&mut object, "value", value));
     object
+}
+
+fn add_expiry(object: &mut Map<String, Value>, expires_at_ms: u64) {
+    if expires_at_ms > 0 {
+        object.insert("expires_at_ms".into(), expires_at_ms.into());
+    }
 }

@@ -56,6 +56,7 @@ fn a_server_is_managed() {
     tierkv("put -n sessions ann token --ttl 1h");
     assert_eq!(tierkv("namespace list"), "default\nsessions\tttl\n");
     assert!(tierkv("scan -n sessions --json").contains("expires_at_ms"));
+    assert!(tierkv("watch -n sessions --after 0 --limit 1 --json").contains("expires_at_ms"));
     tierkv("flush");
     tierkv("compact -n sessions");
     assert_eq!(tierkv("health"), "serving\n");

@@ -1,13 +1,10 @@
 //! The subcommands that manage a running server.
 
-use std::{
-    io::{Write, stdout},
-    time::SystemTime,
-};
+use std::time::SystemTime;
 
 use anyhow::Result;
 use clap::{Args, Subcommand};
-use serde_json::{Value, json};
+use serde_json::json;
 use tierkv_proto::{Client, v1::ConfigureRequest};
 use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
@@ -17,28 +14,11 @@ use super::{
     connection::{Remote, RemoteCommand},
     exit::No,
     format::{Data, Range, escape},
+    output::Output,
     progress::Progress,
     table::size,
 };
 use crate::config::parse_switch;
-
-/// The choice between a report for people and one for programs.
-#[derive(Args)]
-pub struct Output {
-    /// Print JSON
-    #[arg(long)]
-    pub json: bool,
-}
-
-impl Output {
-    pub fn print(&self, json: Value, text: impl AsRef<str>) -> Result<()> {
-        match self.json {
-            true => writeln!(stdout(), "{json}")?,
-            false => writeln!(stdout(), "{}", text.as_ref())?,
-        }
-        Ok(())
-    }
-}
 
 #[derive(Subcommand)]
 pub enum Namespace {

@@ -5,6 +5,7 @@ mod connection;
 mod exit;
 mod format;
 mod offline;
+mod output;
 mod progress;
 mod read;
 mod stats;

@@ -9,8 +9,8 @@ use tierkv::{Options, offline};
 use tracing::level_filters::LevelFilter;
 
 use super::{
-    admin::Output,
     exit::{No, Usage},
+    output::Output,
     progress::Progress,
     table::size,
 };

@@ -11,9 +11,9 @@ use serde_json::Value;
 use tierkv_proto::Client;
 
 use super::{
-    admin::Output,
     connection::RemoteCommand,
     format::escape,
+    output::Output,
     table::{count, latency, percent, size, table},
 };
 

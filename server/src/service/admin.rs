@@ -7,7 +7,7 @@ use tonic::Status;
 use super::{
     Service,
     convert::{namespace_name, status},
-    read::ReplyRoom,
+    reply_room::ReplyRoom,
 };
 use crate::grpc::{Admitted, Replies};
 

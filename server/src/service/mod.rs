@@ -12,6 +12,7 @@ mod method;
 mod pipeline;
 mod read;
 mod reflection;
+mod reply_room;
 mod scan;
 mod stats;
 mod watch;

@@ -12,7 +12,7 @@ use tierkv_proto::v1::{
 };
 use tonic::Status;
 
-use super::{Service, convert::status, read::ReplyRoom};
+use super::{Service, convert::status, reply_room::ReplyRoom};
 use crate::{
     admission::Charge,
     auth::Role,

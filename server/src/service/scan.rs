@@ -11,7 +11,7 @@ use tonic::Status;
 use super::{
     Service,
     convert::{needed_bytes, status, unix_milliseconds},
-    read::ReplyRoom,
+    reply_room::ReplyRoom,
 };
 use crate::{
     admission::SMALL_MESSAGE,

@@ -4,7 +4,7 @@ use serde::Serialize;
 use tierkv_proto::v1::{StatsRequest, StatsResponse};
 use tonic::Status;
 
-use super::{Service, read::ReplyRoom};
+use super::{Service, reply_room::ReplyRoom};
 use crate::{
     grpc::{Admitted, Replies},
     metrics::MethodStats,

@@ -12,7 +12,7 @@ use tonic::Status;
 use super::{
     Service,
     convert::{status, unix_milliseconds},
-    read::ReplyRoom,
+    reply_room::ReplyRoom,
 };
 use crate::grpc::{Admitted, Replies};
 

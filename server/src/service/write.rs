@@ -9,7 +9,8 @@ use tonic::Status;
 use super::{
     Service,
     convert::{duration, status},
-    read::{Read, ReplyRoom},
+    read::Read,
+    reply_room::ReplyRoom,
 };
 use crate::{
     admission::Charge,

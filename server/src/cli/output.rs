@@ -1,0 +1,25 @@
+//! The `--json` flag of the subcommands that print a report.
+
+use std::io::{Write, stdout};
+
+use anyhow::Result;
+use clap::Args;
+use serde_json::Value;
+
+/// The choice between a report for people and one for programs.
+#[derive(Args)]
+pub struct Output {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl Output {
+    pub fn print(&self, json: Value, text: impl AsRef<str>) -> Result<()> {
+        match self.json {
+            true => writeln!(stdout(), "{json}")?,
+            false => writeln!(stdout(), "{}", text.as_ref())?,
+        }
+        Ok(())
+    }
+}

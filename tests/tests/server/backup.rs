@@ -9,7 +9,7 @@ use tierkv_proto::{Code, Scan};
 use tierkv_tests::{command, run};
 
 use crate::{
-    concurrency::{assert_balanced, open_accounts, transfer},
+    bank::{assert_balanced, open_accounts, transfer},
     support::{assert_refused, contents, device_flags, folders, load, noise, row, small},
 };
 

@@ -1,6 +1,7 @@
 //! The server and its command line, through the real binary.
 
 mod backup;
+mod bank;
 mod cli;
 mod concurrency;
 mod config;

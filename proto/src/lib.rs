@@ -29,6 +29,9 @@ pub use error::{Error, Result};
 pub use tonic::Code;
 
 /// The messages and the client stub of the package `tierkv.v1`.
+///
+/// These follow the .proto file, which may gain fields and kinds. End a message's literal with
+/// `..Default::default()`, and give a `match` on a kind a wildcard arm.
 pub mod v1 {
     tonic::include_proto!("tierkv.v1");
 

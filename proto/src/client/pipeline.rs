@@ -26,6 +26,7 @@ const QUEUED_MESSAGES: usize = 4;
 /// To keep several messages in flight, drive the two halves from separate tasks: the server stops
 /// taking requests while its replies are not read.
 #[derive(Debug)]
+#[non_exhaustive]
 pub struct Pipeline {
     /// Gathers and sends operations. Dropping it ends the stream after the last reply.
     pub sender: PipelineSender,

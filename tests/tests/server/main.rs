@@ -20,6 +20,7 @@ mod security;
 mod snapshots;
 mod support;
 mod watch;
+mod ycsb;
 
 // Linked for its build flags, which stock RocksDB needs too.
 use tierkv as _;

@@ -1,6 +1,7 @@
 //! The server and its command line, through the real binary.
 
 mod backup;
+mod bank;
 mod cli;
 mod concurrency;
 mod config;
@@ -19,6 +20,7 @@ mod security;
 mod snapshots;
 mod support;
 mod watch;
+mod ycsb;
 
 // Linked for its build flags, which stock RocksDB needs too.
 use tierkv as _;

@@ -168,8 +168,7 @@ impl Files {
             let files = files.clone();
             Job::File(FileJob { access, files, pattern, threads, warm_up, warm_up_bytes, duration })
         };
-        let buffers = if work == Work::SequentialWrite { reserve(threads) } else { reserve(4) };
-        let cache = CacheSettings::of(self.memory - buffers);
+        let cache = CacheSettings::of(self.memory - reserve(threads));
         let job = match (side, work) {
             (Side::Tierkv, Work::BatchedRead) => {
                 ours(Access::Cache(CacheSettings::of(BATCH_CACHE)))
@@ -190,6 +189,7 @@ impl Files {
 }
 
 /// The part of the cap that our cache leaves for the program, and each thread's buffer and ring.
+/// The warm-up has 16 threads.
 fn reserve(threads: usize) -> u64 {
-    24 * MIB + threads as u64 * 3 * MIB / 2
+    24 * MIB + threads.max(16) as u64 * 3 * MIB / 2
 }

@@ -23,6 +23,8 @@ const PAGE_CACHE_BYTES_PER_TIER_PAGE: u64 = 2 * 64;
 pub(super) struct Usage {
     /// Memtables, indexes, filters, the ring and the watch history.
     pub counted: u64,
+    /// The part of that which writes take: memtables and the watch history.
+    pub written: u64,
     /// Resident memory that neither those nor the caches explain.
     pub unexplained: u64,
     pub reserved: u64,
@@ -81,7 +83,12 @@ impl Balance {
         // Reserved memory shows as unexplained once it is in use, so the two are not added.
         let expected = self.counted_peak + plan.usual_overhead() + self.reserved_peak;
         let pool = plan.pool(expected.max(self.other_peak));
-        let steady_pool = plan.pool(expected.max(self.counted_peak + self.unexplained_average));
+        // Records leave room for a memtable to fill even while nothing is written: pages use it
+        // meanwhile, and can give it up without a trace.
+        let usual = usage.counted - usage.written + plan.write_buffer * 5 / 4 + plan.watch_history;
+        let steady = self.counted_peak.max(usual);
+        let overhead = self.unexplained_average.max(plan.usual_overhead() + self.reserved_peak);
+        let steady_pool = plan.pool(steady + overhead);
         let floor = plan.page_floor().max(usage.tier_pages * PAGE_CACHE_BYTES_PER_TIER_PAGE);
         let records = match usage.records_wanted {
             true => record_share(steady_pool, self.demand).min(pool.saturating_sub(floor)),
@@ -162,6 +169,7 @@ mod tests {
     fn steady() -> (Balance, Usage, Sizes) {
         let mut usage = Usage {
             counted: 40 * MIB,
+            written: 35 * MIB,
             unexplained: 25 * MIB,
             records_wanted: true,
             ..Usage::default()
@@ -179,6 +187,15 @@ mod tests {
         assert_eq!((during.records, during.pages), (before.records, before.pages - 10 * MIB));
         usage.unexplained -= 10 * MIB;
         assert!(settle(&mut balance, &mut usage, 2000).pages.abs_diff(before.pages) < MIB);
+    }
+
+    #[test]
+    fn the_first_writes_take_nothing_from_records() {
+        let mut usage = Usage { counted: 5 * MIB, records_wanted: true, ..Usage::default() };
+        let mut balance = Balance::default();
+        let before = settle(&mut balance, &mut usage, 2000);
+        (usage.counted, usage.written) = (30 * MIB, 25 * MIB);
+        assert_eq!(settle(&mut balance, &mut usage, 100).records, before.records);
     }
 
     #[test]

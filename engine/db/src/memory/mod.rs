@@ -196,10 +196,8 @@ impl Memory {
 
     fn usage(&self, plan: &Plan, bypassed: bool) -> Usage {
         let stats = self.stats();
-        let counted = stats.memtable_bytes
-            + stats.index_and_filter_bytes
-            + stats.watch_history_bytes
-            + self.consumers.ring_bytes;
+        let written = stats.memtable_bytes + stats.watch_history_bytes;
+        let counted = written + stats.index_and_filter_bytes + self.consumers.ring_bytes;
         let caches = stats.page_cache_bytes + stats.record_cache_bytes + stats.block_cache_bytes;
         let mut unexplained = stats.resident_bytes.saturating_sub(caches + counted);
         if !self.whole_process {
@@ -209,6 +207,7 @@ impl Memory {
         }
         Usage {
             counted,
+            written,
             unexplained,
             reserved: stats.reserved_bytes,
             records: stats.record_cache_bytes,

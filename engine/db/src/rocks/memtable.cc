@@ -17,8 +17,9 @@
 #include <cstring>
 #include <random>
 
-#include "memory/arena.h"
+#include "db/lookup_key.h"
 #include "inner.h"
+#include "memory/arena.h"
 
 using namespace rocksdb;
 
@@ -85,6 +86,12 @@ class PrefixSkipList final : public MemTableRep {
   bool Contains(const char* entry) const override {
     const Node* node = Search(Key(compare_.decode_key(entry))).second;
     return node != nullptr && compare_(node->entry, entry) == 0;
+  }
+
+  // RocksDB's default leaks its iterator.
+  void Get(const LookupKey& key, void* state, bool (*visit)(void*, const char*)) override {
+    Node* node = Search(Key(key.internal_key())).second;
+    while (node != nullptr && visit(state, node->entry)) node = node->Next();
   }
 
   // All of it comes from the memtable's arena, which counts it.

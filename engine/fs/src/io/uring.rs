@@ -109,6 +109,13 @@ fn entry_for(request: &mut Request<'_>) -> Option<squeue::Entry> {
     let fd = types::Fd(request.file.fd()?.as_raw_fd());
     // The standard library guarantees that its I/O slices have the layout of `iovec`.
     Some(match &mut request.op {
+        // One buffer needs no vector, which the kernel would have to copy in.
+        Op::Read(buffers) if buffers.len() == 1 => {
+            let buffer = &mut buffers[0];
+            opcode::Read::new(fd, buffer.as_mut_ptr(), buffer.len() as u32)
+                .offset(request.offset)
+                .build()
+        }
         Op::Read(buffers) => {
             opcode::Readv::new(fd, buffers.as_mut_ptr().cast(), buffers.len() as u32)
                 .offset(request.offset)

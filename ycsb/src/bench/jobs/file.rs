@@ -64,7 +64,7 @@ pub(in crate::bench) struct FileJob {
     pub access: Access,
     pub files: FileSet,
     pub pattern: Pattern,
-    /// They divide the files between them, or share them if there are too few.
+    /// They divide the files between them, unless there are too few or the pattern is plain random.
     pub threads: usize,
     pub warm_up: Duration,
     /// The warm-up is repeated until it has moved this much.
@@ -138,8 +138,12 @@ impl FileJob {
         std::thread::scope(|scope| {
             let spawn = |thread: usize| {
                 let own = files.iter().skip(thread % files.len()).step_by(self.threads);
+                let own: Vec<_> = own.collect();
+                // With files of its own, one thread could keep them cached and outrun the rest.
+                let shares = matches!(self.pattern, Pattern::RandomRead | Pattern::RandomWrite);
                 let worker = Worker {
-                    files: own.collect(),
+                    files: if shares { files.iter().collect() } else { own.clone() },
+                    own,
                     blocks_each: self.files.bytes_each / BLOCK,
                     rng: Rng::new(),
                     clock,
@@ -194,7 +198,7 @@ impl FileJob {
             }
         };
         if matches!(self.pattern, Pattern::SequentialWrite | Pattern::RandomWrite) {
-            worker.files.iter().try_for_each(|file| file.sync())?;
+            worker.own.iter().try_for_each(|file| file.sync())?;
         }
         Ok((blocks, worker.latencies))
     }
@@ -202,6 +206,8 @@ impl FileJob {
 
 struct Worker<'a> {
     files: Vec<&'a Handle>,
+    /// Those that it syncs.
+    own: Vec<&'a Handle>,
     blocks_each: u64,
     rng: Rng,
     clock: &'a Clock,

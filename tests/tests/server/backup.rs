@@ -77,7 +77,7 @@ async fn a_backup_under_writes_restores_onto_other_devices_and_opens_on_stock_ro
             .unwrap();
     for (name, expected) in [("default", rows), ("bank", balances)] {
         let entries =
-            stock.iterator_cf(&stock.cf_handle(name).unwrap(), rocksdb::IteratorMode::Start);
+            stock.iterator_cf(stock.cf_handle(name).unwrap(), rocksdb::IteratorMode::Start);
         let entries = entries.map(Result::unwrap).map(|(key, value)| (key.into(), value.into()));
         assert!(entries.eq(expected), "{name}");
     }

@@ -125,6 +125,7 @@ fn tuned(memory: u64, block_cache: u64, row_cache: u64) -> Options {
     options
 }
 
+/// All threads share the one `DB`, which is `Sync`: only creating or dropping a family needs `&mut`.
 pub(super) struct Stock(DB);
 
 impl Store for Stock {
@@ -161,7 +162,7 @@ impl Session for StockSession<'_> {
 
     fn get_many(&mut self, keys: &[Vec<u8>], found: &mut dyn FnMut(usize, &[u8])) -> Result<()> {
         let family = self.db.cf_handle(DEFAULT_COLUMN_FAMILY_NAME).context("no default family")?;
-        let values = self.db.batched_multi_get_cf_opt(&family, keys, false, &self.read);
+        let values = self.db.batched_multi_get_cf_opt(family, keys, false, &self.read);
         for (index, value) in values.into_iter().enumerate() {
             value?.iter().for_each(|value| found(index, value));
         }

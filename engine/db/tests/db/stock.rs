@@ -44,10 +44,10 @@ fn a_stock_database_with_an_unflushed_log_opens_in_place() {
     let stock = DB::open_cf(&creating(), dir.path(), COLUMNS).unwrap();
     for (seed, name) in (0..).zip(COLUMNS) {
         let column = stock.cf_handle(name).unwrap();
-        (0..500).for_each(|it| stock.put_cf(&column, key(it), noise(seed + it, 100)).unwrap());
-        stock.flush_cf(&column).unwrap();
-        (400..600).for_each(|it| stock.put_cf(&column, key(it), noise(it, 50)).unwrap());
-        stock.delete_range_cf(&column, key(10), key(20)).unwrap();
+        (0..500).for_each(|it| stock.put_cf(column, key(it), noise(seed + it, 100)).unwrap());
+        stock.flush_cf(column).unwrap();
+        (400..600).for_each(|it| stock.put_cf(column, key(it), noise(it, 50)).unwrap());
+        stock.delete_range_cf(column, key(10), key(20)).unwrap();
     }
     let expected = COLUMNS.map(|name| stock_contents(&stock, name));
     drop(stock);
@@ -80,9 +80,9 @@ fn a_merge_operator_that_we_lack_is_refused_before_anything_is_written() {
         let dir = scratch();
         let columns = [(COLUMNS[2], with_merge_operator())];
         let stock = DB::open_cf_with_opts(&creating(), dir.path(), columns).unwrap();
-        stock.merge_cf(&stock.cf_handle(COLUMNS[2]).unwrap(), "key", "value").unwrap();
+        stock.merge_cf(stock.cf_handle(COLUMNS[2]).unwrap(), "key", "value").unwrap();
         if flushed {
-            stock.flush_cf(&stock.cf_handle(COLUMNS[2]).unwrap()).unwrap();
+            stock.flush_cf(stock.cf_handle(COLUMNS[2]).unwrap()).unwrap();
         }
         drop(stock);
         assert_refused_untouched(dir.path(), ErrorKind::Incompatible, "keep-last");

@@ -46,7 +46,7 @@ pub fn contents(reader: &Reader) -> Contents {
 }
 
 pub fn stock_contents(db: &rocksdb::DB, column: &str) -> Contents {
-    let entries = db.iterator_cf(&db.cf_handle(column).unwrap(), rocksdb::IteratorMode::Start);
+    let entries = db.iterator_cf(db.cf_handle(column).unwrap(), rocksdb::IteratorMode::Start);
     entries.map(Result::unwrap).map(|(key, value)| (key.into(), value.into())).collect()
 }
 

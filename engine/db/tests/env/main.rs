@@ -227,7 +227,7 @@ fn a_multi_get_reads_its_blocks_in_one_batch() {
     let db = DB::open_cf(&rig.options(), rig.path("db"), ["default"]).unwrap();
     let (keys, values): (Vec<_>, Vec<_>) = (0..16).map(|step| record(step * 50, 1)).unzip();
     let before = rig.env.fs().stats().io;
-    let found = db.batched_multi_get_cf(&db.cf_handle("default").unwrap(), &keys, true);
+    let found = db.batched_multi_get_cf(db.cf_handle("default").unwrap(), &keys, true);
     assert!(found.into_iter().map(|it| it.unwrap().unwrap().to_vec()).eq(values));
     let after = rig.env.fs().stats().io;
     assert_eq!((after.batches - before.batches, after.requests - before.requests), (1, 16));

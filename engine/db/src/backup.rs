@@ -33,8 +33,14 @@ pub(crate) fn back_up(engine: &Engine, destination: &Path, observer: Observer) -
     require_empty(fs, destination)?;
     let frozen = engine.rocks.freeze_files()?;
     let live = frozen.list()?;
+    let existed = fs.exists(destination)?;
     fs.create_dir_all(destination)?;
-    copy_all(fs, &engine.dir, destination, &live, observer)
+    let copied = copy_all(fs, &engine.dir, destination, &live, observer);
+    if copied.is_err() && !existed {
+        // An empty directory would pass for a backup, and keep its name taken.
+        let _ = fs.remove_dir(destination);
+    }
+    copied
 }
 
 pub(crate) fn require_empty(fs: &Fs, dir: &Path) -> Result<()> {

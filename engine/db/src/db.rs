@@ -112,7 +112,7 @@ impl Db {
     }
 
     /// Like [`backup`](Self::backup), calling `progress` after each megabyte. If that breaks, or the
-    /// backup fails, what was copied is removed.
+    /// backup fails, what was copied is removed, and so is `destination` if this created it.
     pub fn backup_with(
         &self,
         destination: impl AsRef<Path>,

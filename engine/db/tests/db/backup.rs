@@ -83,6 +83,10 @@ fn a_cancelled_backup_leaves_nothing_and_no_backup_overwrites() {
     let (Fresh(db, dir), backup) = (&fresh(options()), scratch());
     load(db);
     assert_eq!(kind(db.backup_with(backup.path(), |_| Break(()))), ErrorKind::Cancelled);
+    assert!(backup.path().exists());
+    let new = backup.path().join("new");
+    assert_eq!(kind(db.backup_with(&new, |_| Break(()))), ErrorKind::Cancelled);
+    assert!(!new.exists());
     assert_eq!(files(backup.path()).len(), 0);
     db.backup(backup.path()).unwrap();
     assert_eq!(kind(db.backup(backup.path())), ErrorKind::AlreadyExists);

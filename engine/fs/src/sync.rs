@@ -6,8 +6,7 @@ use loom::sync::atomic;
 #[cfg(not(all(loom, test)))]
 use std::sync::atomic;
 
-#[allow(unused_imports, reason = "one list for every width, whichever are in use")]
-pub(crate) use atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize, Ordering, fence};
+pub(crate) use atomic::{AtomicU32, AtomicU64, Ordering, fence};
 
 /// A `SeqCst` load. Loom weakens `SeqCst` accesses to acquire and release but models `SeqCst`
 /// fences, so there a fence stands in for the missing order.

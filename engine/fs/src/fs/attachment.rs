@@ -11,6 +11,7 @@ use super::{Fs, Shared, key_of};
 use crate::directory::{Directory, Key};
 use crate::error::Result;
 use crate::io::ensure_dir;
+use crate::volume::Label;
 
 /// Keeps a directory attached; see [`Fs::attach`].
 #[must_use = "dropping it detaches the directory"]
@@ -96,7 +97,8 @@ impl Fs {
     /// Whether the directory was attached and not detached cleanly, or is attached now. Until it is
     /// attached again, its logs may lack their last writes. Writes nothing.
     pub fn needs_recovery(&self, dir: impl AsRef<Path>) -> Result<bool> {
-        Ok(self.shared().label_of(dir.as_ref())?.is_some_and(|label| label.ring.is_some()))
+        let label = Label::read(self.shared().disk(), dir.as_ref())?;
+        Ok(label.is_some_and(|label| label.ring.is_some()))
     }
 }
 

@@ -1,7 +1,7 @@
 //! Names and directories. The host keeps them; this keeps parts, rings and nodes in step.
 
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -11,7 +11,7 @@ use crate::directory::Directory;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::io::{Stat, ensure_dir, list_sorted, sync_dir};
 use crate::names;
-use crate::volume::{Descriptor, Label, Volume, read_descriptor};
+use crate::volume::{Descriptor, Volume, read_descriptor};
 
 /// What [`Fs::metadata`] says about a path.
 #[derive(Clone, Debug)]
@@ -46,11 +46,6 @@ impl Fs {
     /// Whether anything has this name.
     pub fn exists(&self, path: impl AsRef<Path>) -> Result<bool> {
         Ok(self.shared().stat_if_present(path.as_ref())?.is_some())
-    }
-
-    /// The absolute form of an existing path.
-    pub fn canonicalize(&self, path: impl AsRef<Path>) -> Result<PathBuf> {
-        self.shared().disk().canonical(path.as_ref()).context(path.as_ref(), "find")
     }
 
     /// The names in a directory, sorted, without the file layer's own.
@@ -157,7 +152,7 @@ impl Shared {
         }
     }
 
-    fn refuse_attached(&self, dir: &Path, stat: &Stat) -> Result<()> {
+    pub(super) fn refuse_attached(&self, dir: &Path, stat: &Stat) -> Result<()> {
         match self.attached.find(key_of(stat)) {
             Some(_) => Err(Error::at(ErrorKind::Locked, dir, "it is attached")),
             None => Ok(()),
@@ -288,9 +283,5 @@ impl Shared {
                 source.ring.change(&[from_name], || target.ring.change(&[to_name], change))
             }
         }
-    }
-
-    pub(super) fn label_of(&self, dir: &Path) -> Result<Option<Label>> {
-        Label::read(self.disk(), dir)
     }
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::Fs;
 use crate::cache::Access;
 use crate::directory::{Inspection, lock};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::Result;
 use crate::names;
 use crate::options::FileKind;
 use crate::volume::Finding;
@@ -100,9 +100,7 @@ impl Fs {
     }
 
     fn attach_alone(&self, dir: &Path) -> Result<super::Attachment> {
-        if self.shared().attached.find(super::key_of(&self.shared().stat(dir)?)).is_some() {
-            return Err(Error::at(ErrorKind::Locked, dir, "it is attached"));
-        }
+        self.shared().refuse_attached(dir, &self.shared().stat(dir)?)?;
         self.attach(dir)
     }
 }

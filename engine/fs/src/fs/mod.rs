@@ -8,6 +8,7 @@ mod namespace;
 mod nodes;
 mod offline;
 mod opening;
+mod relink;
 mod warmth;
 
 use std::path::Path;

@@ -1,8 +1,8 @@
-//! Tells a torn end of a write-ahead log from damage in its middle.
+//! Tells a torn end of a write-ahead log from damage in its middle, and salvages the latter.
 //!
-//! RocksDB cannot: depending on its mode it drops everything after either or refuses both, and it
-//! skips a zeroed header or a bad length in the last block without a word. Damage is whatever has a
-//! valid record after it.
+//! RocksDB cannot tell them apart: depending on its mode it drops everything after either or
+//! refuses both, and it skips a zeroed header or a bad length in the last block without a word.
+//! Damage is whatever has a valid record after it.
 
 use std::path::{Path, PathBuf};
 
@@ -56,6 +56,25 @@ pub(super) fn survey_all(fs: &Fs, dir: &Path) -> Result<Vec<Log>> {
     }
     logs.sort_by_key(|log| log.number);
     Ok(logs)
+}
+
+/// Cuts the logs at the damage. What is cut off is kept beside them, in `*.damaged`.
+pub(super) fn salvage(fs: &Fs, dir: &Path, logs: &[Log]) -> Result<()> {
+    let aside = |log: &Log| log.path.with_extension("damaged");
+    let (first, later) = (&logs[0], &logs[1..]);
+    // The later logs go first: if this is cut short, the damage is still there to be found.
+    for log in later {
+        fs.rename(&log.path, aside(log))?;
+    }
+    fs.sync_dir(dir)?;
+    let prefix = first.path.with_extension("salvaged");
+    files::copy(fs, &first.path, &aside(first), None, &mut |_| Ok(()))?;
+    files::copy(fs, &first.path, &prefix, Some(first.survey.intact_bytes), &mut |_| Ok(()))?;
+    fs.rename(&prefix, &first.path)?;
+    fs.sync_dir(dir)?;
+    let (log, kept_bytes) = (&first.path, first.survey.intact_bytes);
+    tracing::warn!(?log, kept_bytes, later_logs = later.len(), "salvaged a damaged log");
+    Ok(())
 }
 
 impl Survey {

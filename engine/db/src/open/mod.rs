@@ -3,6 +3,7 @@
 mod configuration;
 mod logs;
 mod preflight;
+mod saved_options;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -13,8 +14,8 @@ use rocksdb::DBRecoveryMode;
 use tierkv_fs::Fs;
 
 pub(crate) use self::configuration::Configuration;
-use self::logs::Log;
 pub(crate) use self::preflight::{LogState, exists, inspect};
+use crate::Env;
 use crate::catalog::{Catalog, Family};
 use crate::engine::Engine;
 use crate::error::{Error, ErrorKind, Result};
@@ -24,7 +25,6 @@ use crate::records::RecordCache;
 use crate::rocks::{Events, Mode, Rocks};
 use crate::watch::Feed;
 use crate::write::{Combiner, Writer};
-use crate::{Env, files};
 
 /// Only ever counted up, so no ordering is needed.
 static INSTANCES: AtomicU64 = AtomicU64::new(0);
@@ -60,8 +60,8 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
         LogState::Torn => DBRecoveryMode::PointInTime,
         _ => DBRecoveryMode::TolerateCorruptedTailRecords,
     });
-    if let LogState::Damaged(logs) = &findings.logs {
-        salvage(&fs, dir, logs)?;
+    if let LogState::Damaged(damaged) = &findings.logs {
+        logs::salvage(&fs, dir, damaged)?;
     }
     let events = Events::listen(&mut rocks_options);
     let (rocks, columns) =
@@ -114,23 +114,4 @@ pub(crate) fn require_database(fs: &Fs, dir: &Path) -> Result<()> {
         return Ok(());
     }
     Err(Error::new(ErrorKind::NotFound, format!("there is no database in {dir:?}")))
-}
-
-/// Cuts the logs at the damage. What is cut off is kept beside them, in `*.damaged`.
-fn salvage(fs: &Fs, dir: &Path, logs: &[Log]) -> Result<()> {
-    let aside = |log: &Log| log.path.with_extension("damaged");
-    let (first, later) = (&logs[0], &logs[1..]);
-    // The later logs go first: if this is cut short, the damage is still there to be found.
-    for log in later {
-        fs.rename(&log.path, aside(log))?;
-    }
-    fs.sync_dir(dir)?;
-    let prefix = first.path.with_extension("salvaged");
-    files::copy(fs, &first.path, &aside(first), None, &mut |_| Ok(()))?;
-    files::copy(fs, &first.path, &prefix, Some(first.survey.intact_bytes), &mut |_| Ok(()))?;
-    fs.rename(&prefix, &first.path)?;
-    fs.sync_dir(dir)?;
-    let (log, kept_bytes) = (&first.path, first.survey.intact_bytes);
-    tracing::warn!(?log, kept_bytes, later_logs = later.len(), "salvaged a damaged log");
-    Ok(())
 }

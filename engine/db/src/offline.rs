@@ -141,9 +141,10 @@ pub fn retire_device(
 /// Sets up for work on the database that must be in `dir`.
 fn prepare(dir: &Path, options: &Options) -> Result<(Env, Configuration)> {
     let plan = options.plan()?;
-    let configuration = Configuration::new(options, &plan)?;
+    let mut configuration = Configuration::new(options, &plan)?;
     let env = Env::new(options.fs_options(&plan)?)?;
     open::require_database(env.fs(), dir)?;
+    configuration.count_devices(env.fs(), dir);
     Ok((env, configuration))
 }
 

@@ -1,8 +1,11 @@
 //! RocksDB's options: tierkv's tuning, then the user's option string.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use rocksdb::{BlockBasedOptions, WriteBufferManager};
+use rustix::process::{Resource, getrlimit};
+use tierkv_fs::Fs;
 
 use crate::catalog::{DEFAULT_NAME, FamilyName};
 use crate::error::{Error, Result};
@@ -106,10 +109,17 @@ impl Configuration {
         Ok(configuration)
     }
 
+    /// Takes in the devices that only the label of `dir` names.
+    pub fn count_devices(&mut self, fs: &Fs, dir: &Path) {
+        // A label that cannot be read is reported by whatever attaches or checks the directory.
+        self.devices = self.devices.max(fs.device_count(dir).unwrap_or_default());
+    }
+
     pub fn database_options(&self) -> Result<rocksdb::Options> {
         let mut options = self.tuned();
         options.set_write_buffer_manager(&self.memtables);
-        options.set_max_open_files(max_open_files(self.devices));
+        options
+            .set_max_open_files(max_open_files(getrlimit(Resource::Nofile).current, self.devices));
         // Only one thread writes at a time, and inserts are cheaper when RocksDB knows that.
         options.set_allow_concurrent_memtable_write(false);
         let mut options = self.with_user_options(options)?;
@@ -164,10 +174,21 @@ fn words(text: &str) -> impl Iterator<Item = &str> {
 }
 
 /// Keeps every table open, which is fastest, unless descriptors could run out.
-fn max_open_files(devices: usize) -> i32 {
-    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
-    match limit.map(|limit| limit / 2 / devices.max(1) as u64) {
+fn max_open_files(limit: Option<u64>, devices: usize) -> i32 {
+    // A table holds a descriptor for its name, and one for each part.
+    match limit.map(|limit| limit / 2 / (devices as u64 + 1)) {
         Some(tables @ ..8192) => tables.max(20) as i32,
         _ => -1,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn tables_take_at_most_half_of_the_descriptors() {
+        assert_eq!([0, 1, 4].map(|devices| max_open_files(Some(1024), devices)), [512, 256, 102]);
+        assert_eq!([max_open_files(Some(1 << 20), 4), max_open_files(None, 4)], [-1, -1]);
     }
 }

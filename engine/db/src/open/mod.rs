@@ -31,7 +31,7 @@ static INSTANCES: AtomicU64 = AtomicU64::new(0);
 
 pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
     let plan = options.plan()?;
-    let configuration = Configuration::new(options, &plan)?;
+    let mut configuration = Configuration::new(options, &plan)?;
     let env = Env::new(options.fs_options(&plan)?)?;
     let fs = env.fs().clone();
     if dir.as_os_str().is_empty() {
@@ -40,6 +40,7 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
     if !options.create_if_missing {
         require_database(&fs, dir)?;
     }
+    configuration.count_devices(&fs, dir);
 
     // After a crash of ours the ring holds the ends of the logs, so it has to be replayed first.
     let inspect = || {

@@ -100,6 +100,13 @@ impl Fs {
         let label = Label::read(self.shared().disk(), dir.as_ref())?;
         Ok(label.is_some_and(|label| label.ring.is_some()))
     }
+
+    /// How many devices the directory's label names. Writes nothing.
+    #[doc(hidden)]
+    pub fn device_count(&self, dir: impl AsRef<Path>) -> Result<usize> {
+        let label = Label::read(self.shared().disk(), dir.as_ref())?;
+        Ok(label.map_or(0, |label| label.devices.len()))
+    }
 }
 
 impl Shared {

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
+use rustix::process::{Resource, getrlimit};
 
 use super::{Shared, key_of};
 use crate::cache::CachedFile;
@@ -15,8 +16,11 @@ use crate::directory::Key;
 use crate::error::Result;
 use crate::volume::Store;
 
-/// Idle nodes beyond this many are retired, oldest first. Each holds descriptors.
+/// Idle nodes beyond this many are retired, oldest first.
 const MOST_IDLE: usize = 256;
+
+/// So are those beyond one part in this many of the process's file descriptors.
+const IDLE_SHARE: u64 = 8;
 
 pub(super) struct Node {
     pub file: Arc<CachedFile>,
@@ -132,13 +136,26 @@ impl Shared {
     fn retire_surplus(&self) {
         let table = self.nodes.table.lock();
         let idle = table.values().filter(|node| node.handles == 0 && node.idle_since > 0);
-        let mut ages: Vec<_> = idle.map(|node| node.idle_since).collect();
+        let idle = idle.map(|node| (node.idle_since, node.file.store.open_files())).collect();
         drop(table);
-        if let Some(surplus) = ages.len().checked_sub(MOST_IDLE + 1) {
-            let newest_to_go = *ages.select_nth_unstable(surplus).1;
-            self.retire_idle(|node| (1..=newest_to_go).contains(&node.idle_since));
+        let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        if let Some(newest) = newest_to_go(idle, limit / IDLE_SHARE) {
+            self.retire_idle(|node| (1..=newest).contains(&node.idle_since));
         }
     }
+}
+
+/// Takes each node's `idle_since` and open files, and gives the `idle_since` of the newest surplus.
+fn newest_to_go(mut idle: Vec<(u64, u64)>, most_files: u64) -> Option<u64> {
+    idle.sort_unstable();
+    let mut held = 0;
+    for (newer, (since, files)) in idle.into_iter().rev().enumerate() {
+        held += files;
+        if newer == MOST_IDLE || held > most_files {
+            return Some(since);
+        }
+    }
+    None
 }
 
 pub(super) fn is_deleted(file: &CachedFile) -> bool {
@@ -172,5 +189,18 @@ impl Drop for NodeRef {
                 shared.retire_surplus();
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::newest_to_go;
+
+    #[test]
+    fn idle_nodes_are_bounded_by_their_number_and_their_descriptors() {
+        let idle = |count: u64, files: u64| Vec::from_iter((1..=count).map(|since| (since, files)));
+        assert_eq!(newest_to_go(idle(256, 1), u64::MAX), None);
+        assert_eq!(newest_to_go(idle(300, 1), u64::MAX), Some(44));
+        assert_eq!(newest_to_go(idle(100, 5), 128), Some(75));
     }
 }

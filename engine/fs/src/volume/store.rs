@@ -71,6 +71,11 @@ impl Store {
         Self { read_only: Some(refusal), ..self }
     }
 
+    /// How many file descriptors it holds.
+    pub fn open_files(&self) -> u64 {
+        self.parts.len() as u64 + u64::from(self.is_striped())
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
     }

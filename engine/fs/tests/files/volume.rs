@@ -178,6 +178,7 @@ fn devices_join_a_plain_directory_and_retire_until_it_is_plain_again() {
     fs.create_dir(&dir).unwrap();
     store(&fs, &dir.join("old"), b"plain");
     ["a", "b"].iter().for_each(|name| fs.add_device(&dir, scratch.path(name)).unwrap());
+    assert_eq!(fs.device_count(&dir).unwrap(), 2);
     assert_eq!(fs.add_device(&dir, scratch.path("a")).unwrap_err().kind(), ErrorKind::InvalidInput);
     let attachment = fs.attach(&dir).unwrap();
     store(&fs, &dir.join("table"), &pattern(1, LEN));

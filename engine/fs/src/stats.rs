@@ -18,7 +18,8 @@ pub struct Stats {
     pub ring: RingStats,
     /// Each device, and each directory that holds cached files of its own.
     pub devices: Vec<DeviceStats>,
-    /// The first I/O error that stuck to a file or a ring. A full disk does not count.
+    /// The first I/O error that stuck to a file or ring of an attached directory. A full disk does
+    /// not count.
     pub stuck_error: Option<String>,
 }
 

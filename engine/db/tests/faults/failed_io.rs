@@ -2,7 +2,7 @@
 //! was not kept.
 
 use tierkv::{ErrorKind, WriteOptions};
-use tierkv_fs::io::sim::{Call, Crash, Fault, Rule};
+use tierkv_fs::io::sim::{Call, Crash, Fault, Medium, Rule};
 
 use crate::machine::*;
 
@@ -54,6 +54,20 @@ fn a_failed_write_or_sync_of_a_table_sticks() {
 fn a_failed_write_or_sync_on_one_device_sticks() {
     sticks(3, Call::Write, "/ssd1", ".sst");
     sticks(3, Call::Sync, "/ssd1", ".sst");
+}
+
+#[test]
+fn a_failed_backup_leaves_the_database_healthy_and_its_name_free() {
+    let machine = Machine::new(1, 0);
+    machine.disk.mount("/backups", Medium::Ssd, ROOMY);
+    machine.store(0..500, 1);
+    let db = machine.open();
+    // Only numbered files, of which the tables come first and go through the cache.
+    machine.disk.inject(Rule::new(Fault::Io).on(&[Call::Sync]).path("/backups/monday/0"));
+    assert_eq!(db.backup("/backups/monday").unwrap_err().kind(), ErrorKind::Io);
+    db.health().unwrap();
+    machine.disk.heal();
+    db.backup("/backups/monday").unwrap();
 }
 
 #[test]

@@ -38,6 +38,8 @@ pub(crate) struct CachedFile {
     pub(super) eager: AtomicU32,
     /// Closed for good: no page may be added.
     pub(super) retired: AtomicBool,
+    /// It has been opened in an attached directory, so its failure is that of the whole layer.
+    pub is_attached: AtomicBool,
     /// Writable handles.
     pub writers: AtomicU32,
     /// How many there have been. Raised after `writers`, and before the handle can be used.
@@ -77,6 +79,7 @@ impl CachedFile {
             listed: false.into(),
             eager: 0.into(),
             retired: false.into(),
+            is_attached: false.into(),
             writers: 0.into(),
             writers_ever: 0.into(),
             volatile_from: u64::MAX.into(),
@@ -111,7 +114,8 @@ impl Cache {
     /// From now on every write and sync of the file fails, and so does loading a page that may be
     /// lost. Retrying would prove nothing: the kernel may have dropped what it could not write.
     pub(super) fn fail(&self, file: &CachedFile, lost_from: u64, error: Error) -> Error {
-        if error.kind() != ErrorKind::NoSpace {
+        // A bad disk under a backup says nothing about the database.
+        if error.kind() != ErrorKind::NoSpace && file.is_attached.load(SeqCst) {
             self.stuck_error.get_or_init(|| error.clone());
         }
         let error = file.failure.get_or_init(|| {

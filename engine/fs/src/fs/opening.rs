@@ -75,10 +75,12 @@ impl Fs {
             let file = Ordinary::new(Handle::open(shared.disk(), path, how)?);
             return Ok(File::new(self, Body::Ordinary(file), writable));
         };
+        let directory = shared.directory_of(path)?;
+        node.file.is_attached.fetch_or(directory.is_some(), SeqCst);
         if writable {
             self.prepare_to_write(&node)?;
         }
-        if shared.directory_of(path)?.is_some_and(|directory| directory.has_tier) {
+        if directory.is_some_and(|directory| directory.has_tier) {
             shared.cache().enrol(&node.file);
         }
         Ok(File::new(self, Body::Cached(node), writable))

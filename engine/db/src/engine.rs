@@ -99,7 +99,7 @@ impl Engine {
     }
 
     pub fn health(&self) -> Result<()> {
-        let stuck = || self.fs.stats().stuck_error.map(|text| Error::new(ErrorKind::Io, text));
+        let stuck = || self.fs.stuck_error().map(|text| Error::new(ErrorKind::Io, text));
         self.events.failure().or_else(stuck).map_or(Ok(()), Err)
     }
 

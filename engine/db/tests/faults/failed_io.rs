@@ -2,6 +2,7 @@
 //! was not kept.
 
 use tierkv::{ErrorKind, WriteOptions};
+use tierkv_fs::io::Disk;
 use tierkv_fs::io::sim::{Call, Crash, Fault, Medium, Rule};
 
 use crate::machine::*;
@@ -68,6 +69,15 @@ fn a_failed_backup_leaves_the_database_healthy_and_its_name_free() {
     db.health().unwrap();
     machine.disk.heal();
     db.backup("/backups/monday").unwrap();
+}
+
+#[test]
+fn health_asks_nothing_of_the_devices() {
+    let machine = Machine::new(1, 2);
+    let db = machine.open();
+    machine.disk.inject(Rule::new(Fault::Io).on(&[Call::Inspect]).path("/ssd1").times(1));
+    db.health().unwrap();
+    assert!(machine.disk.free_space("/ssd1".as_ref()).is_err(), "the fault was used up");
 }
 
 #[test]

@@ -193,11 +193,16 @@ impl Fs {
                 stalls: counters.stalls.get(),
             },
             devices: shared.context.devices.stats(shared.disk()),
-            stuck_error: rings()
-                .find_map(|ring| ring.failure())
-                .or(shared.cache().stuck_error.get())
-                .map(ToString::to_string),
+            stuck_error: self.stuck_error(),
         }
+    }
+
+    /// [`Stats::stuck_error`] alone, which takes no system call.
+    #[doc(hidden)]
+    pub fn stuck_error(&self) -> Option<String> {
+        let directories = self.shared().attached.all();
+        let of_ring = directories.iter().find_map(|directory| directory.ring.failure());
+        of_ring.or(self.shared().cache().stuck_error.get()).map(ToString::to_string)
     }
 }
 

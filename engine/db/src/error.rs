@@ -60,6 +60,7 @@ enum Detail {
     None,
     Needed(u64),
     Oldest(u64),
+    NeedsOwnProgram,
     Condition { index: usize, current: Option<Bytes> },
 }
 
@@ -126,6 +127,15 @@ impl Error {
              scan a snapshot and watch from its sequence number"
         );
         Self::new(ErrorKind::FellBehind, message).with(Detail::Oldest(oldest))
+    }
+
+    /// The database is sound, but takes code that only the program that wrote it has.
+    pub(crate) fn needs_own_program(message: String) -> Self {
+        Self::new(ErrorKind::Incompatible, message).with(Detail::NeedsOwnProgram)
+    }
+
+    pub(crate) fn is_for_own_program(&self) -> bool {
+        matches!(self.0.detail, Detail::NeedsOwnProgram)
     }
 
     /// Classifies the text of a RocksDB status, which is all that its C API gives.

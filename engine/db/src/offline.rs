@@ -1,5 +1,5 @@
 //! Operations on a database that is not open. Each takes the [`Options`] that it is opened with,
-//! and fails with [`ErrorKind::Locked`] while it is in use.
+//! and fails with [`Locked`](crate::ErrorKind::Locked) while it is in use.
 
 use std::ops::ControlFlow;
 use std::path::Path;
@@ -7,7 +7,7 @@ use std::path::Path;
 use serde::Serialize;
 
 use crate::backup::{self, Progress};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
 use crate::open::{self, Configuration};
 use crate::options::Options;
 use crate::rocks::{LiveFile, Mode, Rocks, Values};
@@ -107,7 +107,7 @@ pub fn recover(dir: impl AsRef<Path>, options: &Options) -> Result<()> {
     drop(env);
     match Db::open(dir, options.clone()) {
         // It runs on `Env` with a merge operator or comparator of its own, so its logs must stay.
-        Err(error) if error.kind() == ErrorKind::Incompatible => {
+        Err(error) if error.is_for_own_program() => {
             tracing::info!(%error, "the logs are complete, and are left to their own program");
             Ok(())
         }

@@ -118,7 +118,7 @@ impl Trial<'_> {
         let needs = |what: &str| {
             let message =
                 format!("{:?} needs {what}, which tierkv lacks. Nothing was changed", self.dir);
-            Err(Error::new(ErrorKind::Incompatible, message))
+            Err(Error::needs_own_program(message))
         };
         match self.open(rocksdb::DBRecoveryMode::TolerateCorruptedTailRecords, "") {
             Ok(columns) => {

@@ -90,5 +90,5 @@ fn incompatible(column: &str, what: &str, name: &str) -> Error {
         "column family {column:?} needs the {what} {name:?}, which tierkv lacks. Nothing was \
          changed; a program that has it can run on tierkv::Env"
     );
-    Error::new(ErrorKind::Incompatible, message)
+    Error::needs_own_program(message)
 }

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use rocksdb::{DB, MergeOperands};
-use tierkv::{Db, ErrorKind, KeyRange, NamespaceOptions};
+use tierkv::{Db, ErrorKind, KeyRange, NamespaceOptions, offline};
 
 use crate::support::*;
 
@@ -126,6 +126,15 @@ fn a_log_kept_elsewhere_is_not_silently_left_behind() {
     options.set_wal_dir(logs.path());
     DB::open(&options, dir.path()).unwrap().put("key", "value").unwrap();
     assert_refused_untouched(dir.path(), ErrorKind::Incompatible, logs.path().to_str().unwrap());
+}
+
+#[test]
+fn recovery_passes_over_only_what_needs_its_own_program() {
+    let (merging, newer) = (scratch(), scratch());
+    DB::open(&with_merge_operator(), merging.path()).unwrap().merge("key", "value").unwrap();
+    offline::recover(merging.path(), &options()).unwrap();
+    drop(DB::open_cf(&creating(), newer.path(), ["tierkv.ttl.v99:name"]).unwrap());
+    assert_eq!(kind(offline::recover(newer.path(), &options())), ErrorKind::Incompatible);
 }
 
 #[test]

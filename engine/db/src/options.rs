@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 use tierkv_fs::{FsOptions, IoMode, Layout, Policy, TierOptions, WriteMode};
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::expiry::TimeSource;
 use crate::limits::Limits;
 use crate::memory::{self, Plan};
@@ -121,7 +121,8 @@ impl Options {
         /// Opens a database whose log is damaged before its end, and loses every write from the
         /// damage on. Without this, opening is refused.
         salvage_logs: bool => salvage_logs,
-        /// Bytes in the log ring. By default 1/32 of the budget, from 1 MiB to 64 MiB.
+        /// Bytes in the log ring, at most a quarter of the budget. By default 1/32 of it, from
+        /// 1 MiB to 64 MiB.
         ring_size: u64 => ring_size,
         /// Adds a persistent-memory tier.
         tier: TierOptions => tier.given,
@@ -180,7 +181,14 @@ impl Options {
         let budget = self.memory.unwrap_or_else(memory::default_budget);
         memory::check_budget(budget)?;
         let plan = Plan::new(budget);
-        Ok(Plan { ring: self.ring_size.unwrap_or(plan.ring), ..plan })
+        let (ring, most) = (self.ring_size.unwrap_or(plan.ring), budget / 4);
+        // The ring is mapped, and becomes resident as it is written.
+        if ring > most {
+            return Err(Error::invalid(format!(
+                "ring_size must be at most a quarter of memory, {most} bytes, not {ring}"
+            )));
+        }
+        Ok(Plan { ring, ..plan })
     }
 
     pub(crate) fn fs_options(&self, plan: &Plan) -> Result<FsOptions> {

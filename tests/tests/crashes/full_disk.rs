@@ -129,7 +129,8 @@ async fn one_full_device_of_three_stops_no_write() {
 fn a_tier_or_ring_that_does_not_fit_is_refused_at_the_start() {
     let Some(disk) = SmallDisk::mount(16 * MIB) else { return };
     let tier = small_server().flag("--pmem", disk.path("tier")).args(["--pmem-size", "64MiB"]);
-    let ring = Server::builder().dir(disk.path("db")).args(["--ring-size", "64MiB"]);
+    let ring =
+        Server::builder().dir(disk.path("db")).args(["--memory", "256MiB", "--ring-size", "64MiB"]);
     for (builder, named) in [(tier, "tier"), (ring, "TIERKV.ring")] {
         let log = builder.try_start().err().expect("it cannot have started");
         assert!(log.contains(named) && log.contains("No space left"), "{log}");

@@ -29,6 +29,7 @@ fn impossible_options_are_named_before_anything_is_created() {
     let cases = [
         (Options::new().memory(1 << 20), "memory"),
         (options().max_key_size(0), "max_key_size"),
+        (options().ring_size(17 << 20), "ring_size"),
         (options().stripe_size(1000), "stripe_size"),
         (options().rocksdb_options("no_such_option=1"), "no_such_option"),
         (options().rocksdb_options("manual_wal_flush=true"), "manual_wal_flush"),

@@ -5,8 +5,10 @@ use std::ops::ControlFlow;
 use std::path::Path;
 
 use serde::Serialize;
+use tierkv_fs::FileKind;
 
 use crate::backup::{self, Progress};
+use crate::env::classify;
 use crate::error::{Error, Result};
 use crate::open::{self, Configuration};
 use crate::options::Options;
@@ -165,6 +167,18 @@ fn verify(env: &Env, dir: &Path, configuration: &Configuration) -> Result<u64> {
 
 fn belongs_to_rocksdb(name: &str) -> bool {
     name == "CURRENT"
-        || ["MANIFEST-", "OPTIONS-"].iter().any(|prefix| name.starts_with(prefix))
-        || [".sst", ".blob", ".log"].iter().any(|suffix| name.ends_with(suffix))
+        || name.starts_with("OPTIONS-")
+        || classify(name.as_ref()) != FileKind::Ordinary
+}
+
+#[cfg(test)]
+mod tests {
+    use super::belongs_to_rocksdb;
+
+    #[test]
+    fn a_restore_takes_every_file_that_rocksdb_reads_and_no_other() {
+        let needed = ["CURRENT", "OPTIONS-7", "MANIFEST-5", "8.log", "9.sst", "10.ldb", "11.blob"];
+        assert!(needed.into_iter().all(belongs_to_rocksdb));
+        assert!(!["LOCK", "LOG", "server.log"].into_iter().any(belongs_to_rocksdb));
+    }
 }

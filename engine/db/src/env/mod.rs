@@ -81,7 +81,7 @@ fn start(options: FsOptions) -> Result<Fs> {
 }
 
 /// Only tables and blobs are cached and striped.
-fn classify(name: &OsStr) -> FileKind {
+pub(crate) fn classify(name: &OsStr) -> FileKind {
     let is_number = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
     let name = name.to_str().unwrap_or_default();
     match name.rsplit_once('.') {

@@ -1,13 +1,15 @@
 //! Decides whether a directory can be opened, without writing to it.
 
+use std::ffi::OsStr;
 use std::path::Path;
 
-use tierkv_fs::Fs;
+use tierkv_fs::{FileKind, Fs};
 
 use super::configuration::{Configuration, HOST_ID};
 use super::logs::{self, Log};
 use super::saved_options::SavedOptions;
 use crate::catalog::{DEFAULT_NAME, FamilyName};
+use crate::env::classify;
 use crate::error::{Error, ErrorKind, Result};
 use crate::rocks::{Column, Mode, Rocks};
 use crate::{Env, files};
@@ -34,7 +36,7 @@ pub(crate) fn exists(fs: &Fs, dir: &Path) -> Result<bool> {
     if names.iter().any(|name| name == "CURRENT") {
         return Ok(true);
     }
-    match names.iter().find(|name| name.ends_with(".sst") || name.ends_with(".blob")) {
+    match names.iter().find(|name| classify(OsStr::new(name.as_str())) == FileKind::Data) {
         None => Ok(false),
         Some(table) => Err(Error::new(
             ErrorKind::Corruption,

@@ -144,6 +144,10 @@ fn tables_without_a_current_file_are_not_replaced_by_a_new_database() {
     db.close().unwrap();
     fs::remove_file(dir.path().join("CURRENT")).unwrap();
     assert_refused_untouched(dir.path(), ErrorKind::Corruption, "CURRENT");
+    for table in files_ending(dir.path(), ".sst") {
+        fs::rename(&table, table.with_extension("ldb")).unwrap();
+    }
+    assert_refused_untouched(dir.path(), ErrorKind::Corruption, ".ldb");
 }
 
 #[test]

@@ -107,10 +107,14 @@ impl Engine {
         memory::check_budget(bytes)?;
         let plan = Plan::new(bytes);
         let _one_at_a_time = self.admission.lock();
-        let (sizes_memtables, watch_history) = {
+        let (sizes_memtables, sizes_logs, watch_history) = {
             let mut configuration = self.configuration.lock();
             configuration.budget = bytes;
-            (configuration.sizes_memtables(), configuration.watch_history())
+            (
+                configuration.sizes_memtables(),
+                configuration.sizes_logs(),
+                configuration.watch_history(),
+            )
         };
         self.feed.set_capacity(watch_history);
         self.memory.set_budget(&plan);
@@ -119,6 +123,10 @@ impl Engine {
             for family in self.families() {
                 family.column.set_option(c"write_buffer_size", plan.write_buffer)?;
             }
+        }
+        if sizes_logs {
+            // As in `tuning::tune`. The old bound would force flushes of half-empty memtables.
+            self.rocks.set_option(c"max_total_wal_size", 4 * plan.memtables)?;
         }
         if self.memory.memtables_exceed_share(0) { self.flush() } else { Ok(()) }
     }

@@ -150,6 +150,11 @@ impl Configuration {
         !words(&self.user_options).any(|word| word == "write_buffer_size")
     }
 
+    /// Whether the bound on the logs follows the budget.
+    pub fn sizes_logs(&self) -> bool {
+        !words(&self.user_options).any(|word| word == "max_total_wal_size")
+    }
+
     pub fn watch_history(&self) -> u64 {
         self.watch_history.unwrap_or(Plan::new(self.budget).watch_history)
     }

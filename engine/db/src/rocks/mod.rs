@@ -129,6 +129,16 @@ impl Rocks {
         checked(|error| unsafe { ffi::rocksdb_flush_wal(self.raw, 1, error) })
     }
 
+    /// Changes an option of the whole database.
+    pub fn set_option(&self, name: &CStr, value: u64) -> Result<()> {
+        let value = c_string(value.to_string())?;
+        // SAFETY: see the module. Both arrays have the one element that is claimed.
+        checked(|error| unsafe {
+            let (names, values) = ([name.as_ptr()], [value.as_ptr()]);
+            ffi::rocksdb_set_db_options(self.raw, 1, names.as_ptr(), values.as_ptr(), error);
+        })
+    }
+
     /// Reads every table and checks its blocks.
     pub fn verify_checksums(&self) -> Result<()> {
         // SAFETY: see the module.

@@ -41,6 +41,18 @@ fn the_caches_follow_the_budget_and_reservations_and_hold_each_byte_once() {
 }
 
 #[test]
+fn the_bound_on_the_logs_follows_the_budget_unless_it_was_set() {
+    for (text, bound) in [("", 384 * MIB), ("max_total_wal_size=50000000", 50_000_000)] {
+        let Fresh(db, dir) = &fresh(options().rocksdb_options(text));
+        db.set_memory(384 * MIB).unwrap();
+        let is_options = |path: &std::path::Path| path.to_string_lossy().contains("OPTIONS-");
+        let (_, saved) = files(dir.path()).into_iter().rfind(|(path, _)| is_options(path)).unwrap();
+        let line = format!("max_total_wal_size={bound}\n");
+        assert!(String::from_utf8(saved).unwrap().contains(&line), "{line}");
+    }
+}
+
+#[test]
 fn the_memory_of_a_host_program_does_not_starve_the_caches() {
     let Fresh(db, _dir) = &fresh(options());
     let hoard = std::hint::black_box(vec![1u8; 128 << 20]);

@@ -187,12 +187,6 @@ impl fmt::Debug for Error {
 
 impl std::error::Error for Error {}
 
-impl From<rocksdb::Error> for Error {
-    fn from(error: rocksdb::Error) -> Self {
-        Self::from_status(error.into_string())
-    }
-}
-
 impl From<tierkv_fs::Error> for Error {
     fn from(error: tierkv_fs::Error) -> Self {
         use tierkv_fs::ErrorKind as Fs;

@@ -61,6 +61,8 @@ pub use namespace::{Namespace, NamespaceOptions, Swap, WriteOptions};
 pub use options::Options;
 pub use range::KeyRange;
 pub use read::{Entry, Reader, Scan};
+/// The version of the `rocksdb` crate that [`Env`] works with. It changes when RocksDB is upgraded.
+pub use rocksdb;
 pub use snapshot::Snapshot;
 pub use stats::Stats;
 pub use tierkv_fs as fs;

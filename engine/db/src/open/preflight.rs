@@ -91,8 +91,8 @@ struct Trial<'a> {
 
 impl Trial<'_> {
     fn open(&self, recovery: rocksdb::DBRecoveryMode, settings: &str) -> Result<Vec<Column>> {
-        let mut options =
-            self.configuration.database_options()?.get_options_from_string(settings)?;
+        let parsed = self.configuration.database_options()?.get_options_from_string(settings);
+        let mut options = parsed.map_err(|error| Error::from_status(error.into_string()))?;
         options.set_wal_recovery_mode(recovery);
         Ok(Rocks::open(self.dir, self.env, options, self.families, Mode::ReadOnly)?.1)
     }

@@ -35,7 +35,7 @@ pub(crate) use self::options::{
     flush_one_at_a_time, set_builtin_merge_operator, skip_incompressible, use_prefix_memtable,
 };
 pub(crate) use self::table_watch::report_hot_blocks;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Mode {
@@ -98,7 +98,7 @@ impl Rocks {
     pub fn list_columns(dir: &Path, env: &rocksdb::Env) -> Result<Vec<String>> {
         let mut options = Options::default();
         options.set_env(env);
-        rocksdb::DB::list_cf(&options, dir).map_err(Into::into)
+        rocksdb::DB::list_cf(&options, dir).map_err(|error| Error::from_status(error.into_string()))
     }
 
     pub fn create_column(self: &Arc<Self>, name: &str, options: &Options) -> Result<Column> {

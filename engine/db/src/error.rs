@@ -200,6 +200,7 @@ impl From<tierkv_fs::Error> for Error {
             Fs::Damaged => ErrorKind::Corruption,
             Fs::Mismatch => ErrorKind::Mismatch,
             Fs::Unsupported => ErrorKind::Incompatible,
+            Fs::Cancelled => ErrorKind::Cancelled,
             _ => ErrorKind::Io,
         };
         Self::new(kind, error.to_string())

@@ -127,13 +127,13 @@ pub fn add_device(
     Ok(env.fs().add_device(dir.as_ref(), device.as_ref())?)
 }
 
-/// Moves all data off `device` and removes it from the database. If this is cut short, nothing is
-/// lost and it can be run again.
+/// Moves all data off `device` and removes it from the database. If `progress` breaks, or this
+/// is cut short otherwise, nothing is lost and it can be run again.
 pub fn retire_device(
     dir: impl AsRef<Path>,
     device: impl AsRef<Path>,
     options: &Options,
-    mut progress: impl FnMut(Progress),
+    mut progress: impl FnMut(Progress) -> ControlFlow<()>,
 ) -> Result<()> {
     let (env, _) = prepare(dir.as_ref(), options)?;
     let report = |copied_bytes, total_bytes| progress(Progress { copied_bytes, total_bytes });

@@ -29,6 +29,8 @@ pub enum ErrorKind {
     Mismatch,
     /// The platform cannot do this, or the data was stored by a newer version.
     Unsupported,
+    /// The progress callback asked to stop.
+    Cancelled,
     /// Any other failure of the disk.
     Io,
 }
@@ -97,7 +99,7 @@ impl From<Error> for io::Error {
             ErrorKind::InvalidInput => io::ErrorKind::InvalidInput,
             ErrorKind::Damaged | ErrorKind::Mismatch => io::ErrorKind::InvalidData,
             ErrorKind::Unsupported => io::ErrorKind::Unsupported,
-            ErrorKind::Io => io::ErrorKind::Other,
+            ErrorKind::Cancelled | ErrorKind::Io => io::ErrorKind::Other,
         };
         Self::new(kind, error)
     }

@@ -134,6 +134,7 @@ impl Device {
         let progress = Progress::start("Moving data");
         offline::retire_device(&dir, &change.path, &options, |so_far| {
             progress.set_bytes(so_far.copied_bytes, so_far.total_bytes);
+            ControlFlow::Continue(())
         })?;
         drop(progress);
         let text = format!("Retired {path}. Where the settings list the devices, remove it there.");

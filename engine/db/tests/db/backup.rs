@@ -137,9 +137,16 @@ fn devices_can_be_added_and_retired() {
     let report = offline::check(dir.path(), &options()).unwrap();
     assert!(report.problems.is_empty() && report.verified_bytes > 1_600_000, "{report:?}");
 
+    let cancelled = offline::retire_device(dir.path(), &devices[0], &options(), |it| {
+        if it.copied_bytes == 0 { Continue(()) } else { Break(()) }
+    });
+    assert_eq!(kind(cancelled), ErrorKind::Cancelled);
     let mut moved = 0;
-    offline::retire_device(dir.path(), &devices[0], &options(), |it| moved = it.copied_bytes)
-        .unwrap();
+    offline::retire_device(dir.path(), &devices[0], &options(), |it| {
+        moved = it.copied_bytes;
+        Continue(())
+    })
+    .unwrap();
     assert!(moved > 600_000);
     std::fs::remove_dir_all(&devices[0]).unwrap();
     assert!(contents(&Db::open(dir.path(), options()).unwrap()) == expected);

@@ -1,11 +1,12 @@
 //! Work on a directory that nobody is using: checking it, and adding and retiring devices.
 
+use std::ops::ControlFlow;
 use std::path::Path;
 
 use super::Fs;
 use crate::cache::Access;
 use crate::directory::{Inspection, lock};
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 use crate::names;
 use crate::options::FileKind;
 use crate::volume::Finding;
@@ -48,13 +49,14 @@ impl Fs {
     }
 
     /// Rewrites every file that has a part on `device`, and drops the device. Without the last one,
-    /// the files are plain again. `progress` gets the bytes moved and the total. If this is cut
-    /// short nothing is lost, and it can be repeated. Checkpoints keep their own parts on the device.
+    /// the files are plain again. `progress` gets the bytes moved and the total, and may break,
+    /// which gives [`Cancelled`](ErrorKind::Cancelled). If this is cut short nothing is lost, and it
+    /// can be repeated. Checkpoints keep their own parts on the device.
     pub fn retire_device(
         &self,
         dir: impl AsRef<Path>,
         device: impl AsRef<Path>,
-        mut progress: impl FnMut(u64, u64),
+        mut progress: impl FnMut(u64, u64) -> ControlFlow<()>,
     ) -> Result<()> {
         let attachment = self.attach_alone(dir.as_ref())?;
         let volume = attachment.directory().volume();
@@ -64,15 +66,22 @@ impl Fs {
             files
                 .extend(descriptor?.filter(|it| it.devices.contains(&id)).map(|it| (path, it.len)));
         }
-        let (mut moved, total) = (0, files.iter().map(|(_, len)| len).sum());
-        progress(moved, total);
+        let total: u64 = files.iter().map(|(_, len)| len).sum();
+        let mut moved = 0;
+        let mut advanced = |bytes: u64| {
+            moved += bytes;
+            match progress(moved, total) {
+                ControlFlow::Continue(()) => Ok(()),
+                ControlFlow::Break(()) => {
+                    Err(Error::new(ErrorKind::Cancelled, "the move was cancelled"))
+                }
+            }
+        };
+        advanced(0)?;
         let draft = volume.dir.join(format!("{}move", names::DRAFT));
         for (path, _) in files {
-            self.copy_off(&path, &draft, id, |bytes| {
-                moved += bytes;
-                progress(moved, total);
-            })
-            .inspect_err(|_| _ = self.shared().remove(&draft))?;
+            self.copy_off(&path, &draft, id, &mut advanced)
+                .inspect_err(|_| _ = self.shared().remove(&draft))?;
             self.shared().rename(&draft, &path)?;
         }
         attachment.directory().change_volume(|volume| volume.dismiss(id))?;
@@ -84,7 +93,7 @@ impl Fs {
         from: &Path,
         to: &Path,
         device: u64,
-        mut progress: impl FnMut(u64),
+        advanced: &mut dyn FnMut(u64) -> Result<()>,
     ) -> Result<()> {
         let (source, copy) = (self.open(from)?, self.create_as(to, FileKind::Data, Some(device))?);
         let mut buffer = vec![0; COPY_BYTES];
@@ -93,7 +102,7 @@ impl Fs {
                 0 => return copy.sync(),
                 read => {
                     copy.append_with(&buffer[..read], Access::Once)?;
-                    progress(read as u64);
+                    advanced(read as u64)?;
                 }
             }
         }

@@ -1,5 +1,7 @@
 //! Several devices as one volume.
 
+use std::ops::ControlFlow::Continue;
+
 use tierkv_fs::{Attachment, Error, ErrorKind, Layout};
 
 use super::*;
@@ -185,11 +187,15 @@ fn devices_join_a_plain_directory_and_retire_until_it_is_plain_again() {
     attachment.close().unwrap();
 
     let mut reports = Vec::new();
-    fs.retire_device(&dir, scratch.path("a"), |done, total| reports.push((done, total))).unwrap();
+    fs.retire_device(&dir, scratch.path("a"), |done, total| {
+        reports.push((done, total));
+        Continue(())
+    })
+    .unwrap();
     assert_eq!(reports, [(0, LEN), (LEN, LEN)]);
     assert!(files_under(&scratch.path("a")).is_empty());
     assert_reads(&scratch, "db", &["b"]);
-    fs.retire_device(&dir, scratch.path("b"), |_, _| {}).unwrap();
+    fs.retire_device(&dir, scratch.path("b"), |_, _| Continue(())).unwrap();
     assert!(std::fs::read(dir.join("table")).unwrap() == pattern(1, LEN));
     assert_eq!(std::fs::read(dir.join("old")).unwrap(), b"plain");
 }

@@ -1,5 +1,6 @@
 //! Crashes at every step of adding and retiring a device.
 
+use std::ops::ControlFlow::Continue;
 use std::path::Path;
 
 use fastrand::Rng;
@@ -64,12 +65,12 @@ fn adding_another_device() {
 
 #[test]
 fn retiring_one_of_two_devices() {
-    survives_every_crash(&["/a", "/b"], |fs| fs.retire_device(DIR, "/b", |_, _| {}));
+    survives_every_crash(&["/a", "/b"], |fs| fs.retire_device(DIR, "/b", |_, _| Continue(())));
 }
 
 #[test]
 fn retiring_the_last_device() {
-    survives_every_crash(&["/a"], |fs| fs.retire_device(DIR, "/a", |_, _| {}));
+    survives_every_crash(&["/a"], |fs| fs.retire_device(DIR, "/a", |_, _| Continue(())));
 }
 
 /// A kill leaves a label visible but volatile, and the next attach must not build on it.

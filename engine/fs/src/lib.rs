@@ -55,7 +55,7 @@ pub use cache::{Access, Misses};
 pub use choices::{IoMode, Layout, Policy, WriteMode};
 pub use error::{Error, ErrorKind, Result};
 pub use fs::{Attachment, File, Fs, Metadata, ReadRequest};
-pub use options::{FileKind, FsOptions, MAX_DEVICES, TierOptions};
+pub use options::{FileKind, FsOptions, TierOptions};
 pub use page::PAGE_SIZE;
 pub use stats::{CacheStats, DeviceStats, IoStats, RingStats, Stats, TierStats};
 pub use volume::Finding;

@@ -14,7 +14,7 @@ const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
 
 /// The most devices that one volume can have.
-pub const MAX_DEVICES: usize = 32;
+pub(crate) const MAX_DEVICES: usize = 32;
 
 /// How a file is stored. Its name decides; see [`FsOptions::classify`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -120,6 +120,7 @@ impl FsOptions {
         cache_size: u64,
         /// Address space to reserve, which bounds [`Fs::set_cache_size`](crate::Fs::set_cache_size).
         /// The machine's RAM by default.
+        #[doc(hidden)]
         max_cache_size: u64,
         /// The replacement policy of the DRAM cache.
         policy: Policy,
@@ -127,6 +128,7 @@ impl FsOptions {
         write_mode: WriteMode,
         /// Whether a writer over the high dirty limit writes pages back itself (the default), or
         /// sleeps while the background threads do, as under Linux.
+        #[doc(hidden)]
         writers_flush: bool,
         /// The I/O back end.
         io: IoMode,
@@ -153,6 +155,7 @@ impl FsOptions {
     }
 
     /// Sizes the cache to hold exactly this many pages, when there is no tier.
+    #[doc(hidden)]
     pub fn cache_pages(self, pages: u64) -> Self {
         self.cache_size(pages.saturating_mul(PAGE_BYTES + BOOKKEEPING_BYTES))
     }
@@ -260,6 +263,7 @@ impl TierOptions {
         /// The flex zone's largest size, as a share of the DRAM cache; 50 by default.
         flex_zone_percent: u8,
         /// Promotes every page that is accessed, as a yardstick for the flex zone.
+        #[doc(hidden)]
         promote_on_every_access: bool,
     }
 

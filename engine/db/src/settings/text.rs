@@ -10,6 +10,7 @@ use crate::error::{Error, Result};
 /// assert_eq!(tierkv::settings::decode_text(b"\xff\xfea\0\r\0\n\0")?, "a\n");
 /// # Ok::<(), tierkv::Error>(())
 /// ```
+#[doc(hidden)]
 pub fn decode_text(bytes: &[u8]) -> Result<String> {
     // Without a mark, the zeros around a first ASCII character give the encoding away.
     let (text, complete) = match bytes {

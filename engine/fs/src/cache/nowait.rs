@@ -33,11 +33,13 @@ impl Misses {
     }
 
     /// How many ranges there are.
+    #[doc(hidden)]
     pub fn len(&self) -> usize {
         self.0.len()
     }
 
     /// The bytes that the longest read lacks, in whole pages. Read-ahead and prefetches do not count.
+    #[doc(hidden)]
     pub fn longest(&self) -> u64 {
         self.0
             .iter()

@@ -117,13 +117,14 @@ impl Fs {
         &self.0.shared
     }
 
-    /// Changes [`FsOptions::cache_size`]. Shrinking writes back what it must, and returns when the
-    /// memory has gone back to the kernel.
+    /// Changes [`FsOptions::cache_size`], up to the machine's RAM. Shrinking writes back what it
+    /// must, and returns when the memory has gone back to the kernel.
     pub fn set_cache_size(&self, bytes: u64) -> Result<()> {
         self.shared().cache().set_budget(bytes)
     }
 
     /// Bytes of DRAM that the cache has taken. Cheaper than [`stats`](Self::stats).
+    #[doc(hidden)]
     pub fn cache_memory(&self) -> u64 {
         self.shared().cache().memory_bytes()
     }

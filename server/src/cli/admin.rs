@@ -5,6 +5,7 @@ use std::time::SystemTime;
 use anyhow::Result;
 use clap::{Args, Subcommand};
 use serde_json::json;
+use tierkv::settings::parse_switch;
 use tierkv_proto::{Client, v1::ConfigureRequest};
 use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
@@ -18,7 +19,6 @@ use super::{
     progress::Progress,
     table::size,
 };
-use crate::config::parse_switch;
 
 #[derive(Subcommand)]
 pub enum Namespace {

@@ -17,7 +17,7 @@ use tracing::level_filters::LevelFilter;
 
 pub use self::{
     sources::{Offline, Serving, Settings},
-    table::{parse_duration, parse_switch},
+    table::parse_duration,
 };
 use crate::{limits::LimitSettings, logging::LogFormat, security::Security, tls::TlsFiles};
 

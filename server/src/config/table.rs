@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::ValueEnum;
 
 use super::Config;
@@ -105,14 +105,6 @@ pub fn parse_duration(text: &str) -> Result<Duration> {
     duration.with_context(|| format!("{text:?} is not a time of 1ms or more, such as 90s or 12h"))
 }
 
-pub fn parse_switch(text: &str) -> Result<bool> {
-    match text.to_ascii_lowercase().as_str() {
-        "true" | "on" | "yes" | "1" => Ok(true),
-        "false" | "off" | "no" | "0" => Ok(false),
-        _ => bail!("{text:?} is neither true nor false"),
-    }
-}
-
 fn text(value: &OsStr) -> Result<&str> {
     value.to_str().map(str::trim).with_context(|| format!("{value:?} is not UTF-8"))
 }
@@ -154,7 +146,7 @@ fn duration(value: &OsStr) -> Result<Duration> {
 }
 
 fn switch(value: &OsStr) -> Result<bool> {
-    parse_switch(text(value)?)
+    Ok(tierkv::settings::parse_switch(text(value)?)?)
 }
 
 fn log_format(value: &OsStr) -> Result<crate::logging::LogFormat> {

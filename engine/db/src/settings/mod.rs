@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use tierkv_fs::TierOptions;
 
-pub use self::parse::parse_size;
-use self::parse::{parse_duration, parse_switch};
+use self::parse::parse_duration;
+pub use self::parse::{parse_size, parse_switch};
 pub use self::text::decode_text;
 pub(crate) use self::tier::TierSettings;
 use crate::error::{Error, Result};

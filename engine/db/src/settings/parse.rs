@@ -43,7 +43,9 @@ pub(super) fn parse_duration(text: &str) -> Result<Duration> {
     quantity(text, scale).map(Duration::from_nanos).ok_or_else(invalid)
 }
 
-pub(super) fn parse_switch(text: &str) -> Result<bool> {
+/// Reads `true`, `on`, `yes` or `1`, or their opposites, in any case.
+#[doc(hidden)]
+pub fn parse_switch(text: &str) -> Result<bool> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "on" | "yes" | "1" => Ok(true),
         "false" | "off" | "no" | "0" => Ok(false),

@@ -53,6 +53,8 @@ impl WriteOptions {
     }
 
     /// Makes the stored value expire after `ttl`. The namespace must have TTL.
+    ///
+    /// A write that stores no value ignores it: a delete, a range delete, or a swap to `None`.
     #[must_use]
     pub fn ttl(mut self, ttl: Duration) -> Self {
         self.ttl = Some(ttl);

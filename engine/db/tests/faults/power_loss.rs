@@ -7,11 +7,11 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::{iter, thread};
 
 use fastrand::Rng;
-use tierkv::{Db, Namespace, NamespaceOptions};
+use tierkv::{Db, KeyRange, Namespace, NamespaceOptions, WriteOptions};
 use tierkv_fs::io::sim::{Call, Crash, Fault, Medium, Rule, SimDisk};
 
 use crate::ledger::Ledger;
-use crate::machine::{DIR, Machine};
+use crate::machine::{DIR, Machine, key, prefix_held};
 
 const LIVES: usize = 5;
 const MOST_BATCHES: usize = 400;
@@ -241,4 +241,18 @@ fn a_sync_that_is_left_out_is_noticed() {
         let run = |seed| Run::new(seed, &Tally::default()).finish(Some(&omission)).err();
         assert!((0..200).filter_map(run).any(|why| why.contains(complaint)), "{omission:?}");
     }
+}
+
+#[test]
+fn synced_deletes_survive_a_power_loss() {
+    let (machine, synced) = (Machine::new(1, 0), WriteOptions::new().sync(true));
+    machine.store(0..100, 1);
+    let db = machine.open();
+    db.delete_with(key(99), synced).unwrap();
+
+    let machine = machine.after(Crash::PowerLoss);
+    let db = machine.open();
+    assert_eq!(prefix_held(&db, 1), 99);
+    db.delete_range_with(KeyRange::new(key(50), key(99)), synced).unwrap();
+    assert_eq!(prefix_held(&machine.after(Crash::PowerLoss).open(), 1), 50);
 }

@@ -126,6 +126,9 @@ impl File {
 
     /// Like [`read_at`](Self::read_at), but a miss waits on a shared thread instead of this one.
     /// Dropping the future is safe: the device reads into the cache, never into `buffer`.
+    ///
+    /// If the pages are evicted again and again before they are read, the last resort is an
+    /// ordinary read, which blocks this thread.
     pub async fn read_at_async(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
         for _ in 0..ASYNC_ATTEMPTS {
             match self.fs.without_waiting(|| self.read_at_with(buffer, offset, Access::Random)) {

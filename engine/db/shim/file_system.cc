@@ -5,6 +5,7 @@
 #include "files.h"
 #include "rocksdb/env.h"
 #include "rocksdb/utilities/object_registry.h"
+#include "rocksdb/version.h"
 
 namespace tierkv {
 namespace {
@@ -228,6 +229,13 @@ void register_uri_scheme() noexcept {
   [[maybe_unused]] static const auto& once =
       rocksdb::ObjectLibrary::Default()->AddFactory<rocksdb::FileSystem>(
           Pattern("tierkv", false).AddSeparator("://", false), FromUri);
+}
+
+rust::String linked_version() noexcept { return rocksdb::GetRocksVersionAsString(); }
+
+rust::String header_version() noexcept {
+  return std::to_string(ROCKSDB_MAJOR) + "." + std::to_string(ROCKSDB_MINOR) + "." +
+         std::to_string(ROCKSDB_PATCH);
 }
 
 EnvHandle* new_env(rust::Box<Storage> storage) noexcept {

@@ -20,5 +20,7 @@ struct EnvHandle {
 
 EnvHandle* new_env(rust::Box<Storage> storage) noexcept;
 void register_uri_scheme() noexcept;
+rust::String linked_version() noexcept;
+rust::String header_version() noexcept;
 
 }  // namespace tierkv

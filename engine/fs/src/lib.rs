@@ -20,6 +20,9 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+#[cfg(not(target_os = "linux"))]
+compile_error!("tierkv runs only on Linux");
+
 mod cache;
 mod choices;
 mod counter;

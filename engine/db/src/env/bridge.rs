@@ -115,5 +115,7 @@ pub(super) mod ffi {
         type EnvHandle;
         fn new_env(storage: Box<Storage>) -> *mut EnvHandle;
         fn register_uri_scheme();
+        fn linked_version() -> String;
+        fn header_version() -> String;
     }
 }

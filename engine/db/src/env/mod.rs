@@ -14,7 +14,7 @@ use tierkv_fs::{FileKind, Fs, FsOptions};
 
 pub(crate) use self::intent::Intent;
 use self::storage::Storage;
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 
 /// A [`rocksdb::Env`] whose files go through tierkv's page cache, volume and log ring, for programs
 /// that use the `rocksdb` crate themselves.
@@ -77,7 +77,25 @@ impl std::fmt::Debug for Env {
 }
 
 fn start(options: FsOptions) -> Result<Fs> {
+    check_linked_version()?;
     Ok(Fs::new(options.classify(classify))?)
+}
+
+/// Our C++ is compiled against the bundled headers, and another RocksDB lays out its classes
+/// differently. So this comes before any other call into it.
+pub(crate) fn check_linked_version() -> Result<()> {
+    require_same_version(&bridge::ffi::linked_version(), &bridge::ffi::header_version())
+}
+
+fn require_same_version(linked: &str, needed: &str) -> Result<()> {
+    if linked == needed {
+        return Ok(());
+    }
+    let message = format!(
+        "tierkv needs RocksDB {needed}, but {linked} is linked; build without ROCKSDB_LIB_DIR, or \
+         point it at {needed}"
+    );
+    Err(Error::new(ErrorKind::Incompatible, message))
 }
 
 /// Only tables and blobs are cached and striped.
@@ -95,6 +113,13 @@ pub(crate) fn classify(name: &OsStr) -> FileKind {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn another_rocksdb_is_refused_by_name() {
+        check_linked_version().unwrap();
+        let error = require_same_version("9.10.0", "11.8.1").unwrap_err().to_string();
+        assert!(error.contains("9.10.0") && error.contains("11.8.1"), "{error}");
+    }
 
     #[test]
     fn names_are_told_apart_as_rocksdb_does() {

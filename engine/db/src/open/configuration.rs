@@ -8,6 +8,7 @@ use rustix::process::{Resource, getrlimit};
 use tierkv_fs::Fs;
 
 use crate::catalog::{DEFAULT_NAME, FamilyName};
+use crate::env::check_linked_version;
 use crate::error::{Error, Result};
 use crate::expiry::{Clock, Reclaimer};
 use crate::heat::HotKeys;
@@ -83,6 +84,7 @@ pub(crate) struct Configuration {
 
 impl Configuration {
     pub fn new(options: &Options, plan: &Plan) -> Result<Self> {
+        check_linked_version()?;
         options.limits.validate()?;
         if options.watch_history.is_some_and(|bytes| bytes < 4096) {
             return Err(Error::invalid("watch_history must be at least 4 KiB"));

@@ -60,6 +60,7 @@ enum Detail {
     None,
     Needed(u64),
     Oldest(u64),
+    NeedsOwnProgram,
     Condition { index: usize, current: Option<Bytes> },
 }
 
@@ -128,6 +129,15 @@ impl Error {
         Self::new(ErrorKind::FellBehind, message).with(Detail::Oldest(oldest))
     }
 
+    /// The database is sound, but takes code that only the program that wrote it has.
+    pub(crate) fn needs_own_program(message: String) -> Self {
+        Self::new(ErrorKind::Incompatible, message).with(Detail::NeedsOwnProgram)
+    }
+
+    pub(crate) fn is_for_own_program(&self) -> bool {
+        matches!(self.0.detail, Detail::NeedsOwnProgram)
+    }
+
     /// Classifies the text of a RocksDB status, which is all that its C API gives.
     pub(crate) fn from_status(status: String) -> Self {
         let kind = match status.split(':').next().unwrap_or_default() {
@@ -177,12 +187,6 @@ impl fmt::Debug for Error {
 
 impl std::error::Error for Error {}
 
-impl From<rocksdb::Error> for Error {
-    fn from(error: rocksdb::Error) -> Self {
-        Self::from_status(error.into_string())
-    }
-}
-
 impl From<tierkv_fs::Error> for Error {
     fn from(error: tierkv_fs::Error) -> Self {
         use tierkv_fs::ErrorKind as Fs;
@@ -196,6 +200,7 @@ impl From<tierkv_fs::Error> for Error {
             Fs::Damaged => ErrorKind::Corruption,
             Fs::Mismatch => ErrorKind::Mismatch,
             Fs::Unsupported => ErrorKind::Incompatible,
+            Fs::Cancelled => ErrorKind::Cancelled,
             _ => ErrorKind::Io,
         };
         Self::new(kind, error.to_string())

@@ -1,13 +1,15 @@
 //! Operations on a database that is not open. Each takes the [`Options`] that it is opened with,
-//! and fails with [`ErrorKind::Locked`] while it is in use.
+//! and fails with [`Locked`](crate::ErrorKind::Locked) while it is in use.
 
 use std::ops::ControlFlow;
 use std::path::Path;
 
 use serde::Serialize;
+use tierkv_fs::FileKind;
 
 use crate::backup::{self, Progress};
-use crate::error::{Error, ErrorKind, Result};
+use crate::env::classify;
+use crate::error::{Error, Result};
 use crate::open::{self, Configuration};
 use crate::options::Options;
 use crate::rocks::{LiveFile, Mode, Rocks, Values};
@@ -107,7 +109,7 @@ pub fn recover(dir: impl AsRef<Path>, options: &Options) -> Result<()> {
     drop(env);
     match Db::open(dir, options.clone()) {
         // It runs on `Env` with a merge operator or comparator of its own, so its logs must stay.
-        Err(error) if error.kind() == ErrorKind::Incompatible => {
+        Err(error) if error.is_for_own_program() => {
             tracing::info!(%error, "the logs are complete, and are left to their own program");
             Ok(())
         }
@@ -125,13 +127,13 @@ pub fn add_device(
     Ok(env.fs().add_device(dir.as_ref(), device.as_ref())?)
 }
 
-/// Moves all data off `device` and removes it from the database. If this is cut short, nothing is
-/// lost and it can be run again.
+/// Moves all data off `device` and removes it from the database. If `progress` breaks, or this
+/// is cut short otherwise, nothing is lost and it can be run again.
 pub fn retire_device(
     dir: impl AsRef<Path>,
     device: impl AsRef<Path>,
     options: &Options,
-    mut progress: impl FnMut(Progress),
+    mut progress: impl FnMut(Progress) -> ControlFlow<()>,
 ) -> Result<()> {
     let (env, _) = prepare(dir.as_ref(), options)?;
     let report = |copied_bytes, total_bytes| progress(Progress { copied_bytes, total_bytes });
@@ -141,9 +143,10 @@ pub fn retire_device(
 /// Sets up for work on the database that must be in `dir`.
 fn prepare(dir: &Path, options: &Options) -> Result<(Env, Configuration)> {
     let plan = options.plan()?;
-    let configuration = Configuration::new(options, &plan)?;
+    let mut configuration = Configuration::new(options, &plan)?;
     let env = Env::new(options.fs_options(&plan)?)?;
     open::require_database(env.fs(), dir)?;
+    configuration.count_devices(env.fs(), dir);
     Ok((env, configuration))
 }
 
@@ -164,6 +167,18 @@ fn verify(env: &Env, dir: &Path, configuration: &Configuration) -> Result<u64> {
 
 fn belongs_to_rocksdb(name: &str) -> bool {
     name == "CURRENT"
-        || ["MANIFEST-", "OPTIONS-"].iter().any(|prefix| name.starts_with(prefix))
-        || [".sst", ".blob", ".log"].iter().any(|suffix| name.ends_with(suffix))
+        || name.starts_with("OPTIONS-")
+        || classify(name.as_ref()) != FileKind::Ordinary
+}
+
+#[cfg(test)]
+mod tests {
+    use super::belongs_to_rocksdb;
+
+    #[test]
+    fn a_restore_takes_every_file_that_rocksdb_reads_and_no_other() {
+        let needed = ["CURRENT", "OPTIONS-7", "MANIFEST-5", "8.log", "9.sst", "10.ldb", "11.blob"];
+        assert!(needed.into_iter().all(belongs_to_rocksdb));
+        assert!(!["LOCK", "LOG", "server.log"].into_iter().any(belongs_to_rocksdb));
+    }
 }

@@ -35,7 +35,7 @@ pub(crate) use self::options::{
     flush_one_at_a_time, set_builtin_merge_operator, skip_incompressible, use_prefix_memtable,
 };
 pub(crate) use self::table_watch::report_hot_blocks;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Mode {
@@ -98,7 +98,7 @@ impl Rocks {
     pub fn list_columns(dir: &Path, env: &rocksdb::Env) -> Result<Vec<String>> {
         let mut options = Options::default();
         options.set_env(env);
-        rocksdb::DB::list_cf(&options, dir).map_err(Into::into)
+        rocksdb::DB::list_cf(&options, dir).map_err(|error| Error::from_status(error.into_string()))
     }
 
     pub fn create_column(self: &Arc<Self>, name: &str, options: &Options) -> Result<Column> {
@@ -127,6 +127,16 @@ impl Rocks {
     pub fn sync_log(&self) -> Result<()> {
         // SAFETY: see the module.
         checked(|error| unsafe { ffi::rocksdb_flush_wal(self.raw, 1, error) })
+    }
+
+    /// Changes an option of the whole database.
+    pub fn set_option(&self, name: &CStr, value: u64) -> Result<()> {
+        let value = c_string(value.to_string())?;
+        // SAFETY: see the module. Both arrays have the one element that is claimed.
+        checked(|error| unsafe {
+            let (names, values) = ([name.as_ptr()], [value.as_ptr()]);
+            ffi::rocksdb_set_db_options(self.raw, 1, names.as_ptr(), values.as_ptr(), error);
+        })
     }
 
     /// Reads every table and checks its blocks.

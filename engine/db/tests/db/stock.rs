@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use rocksdb::{DB, MergeOperands};
-use tierkv::{Db, ErrorKind, KeyRange, NamespaceOptions};
+use tierkv::{Db, ErrorKind, KeyRange, NamespaceOptions, offline};
 
 use crate::support::*;
 
@@ -44,10 +44,10 @@ fn a_stock_database_with_an_unflushed_log_opens_in_place() {
     let stock = DB::open_cf(&creating(), dir.path(), COLUMNS).unwrap();
     for (seed, name) in (0..).zip(COLUMNS) {
         let column = stock.cf_handle(name).unwrap();
-        (0..500).for_each(|it| stock.put_cf(&column, key(it), noise(seed + it, 100)).unwrap());
-        stock.flush_cf(&column).unwrap();
-        (400..600).for_each(|it| stock.put_cf(&column, key(it), noise(it, 50)).unwrap());
-        stock.delete_range_cf(&column, key(10), key(20)).unwrap();
+        (0..500).for_each(|it| stock.put_cf(column, key(it), noise(seed + it, 100)).unwrap());
+        stock.flush_cf(column).unwrap();
+        (400..600).for_each(|it| stock.put_cf(column, key(it), noise(it, 50)).unwrap());
+        stock.delete_range_cf(column, key(10), key(20)).unwrap();
     }
     let expected = COLUMNS.map(|name| stock_contents(&stock, name));
     drop(stock);
@@ -80,9 +80,9 @@ fn a_merge_operator_that_we_lack_is_refused_before_anything_is_written() {
         let dir = scratch();
         let columns = [(COLUMNS[2], with_merge_operator())];
         let stock = DB::open_cf_with_opts(&creating(), dir.path(), columns).unwrap();
-        stock.merge_cf(&stock.cf_handle(COLUMNS[2]).unwrap(), "key", "value").unwrap();
+        stock.merge_cf(stock.cf_handle(COLUMNS[2]).unwrap(), "key", "value").unwrap();
         if flushed {
-            stock.flush_cf(&stock.cf_handle(COLUMNS[2]).unwrap()).unwrap();
+            stock.flush_cf(stock.cf_handle(COLUMNS[2]).unwrap()).unwrap();
         }
         drop(stock);
         assert_refused_untouched(dir.path(), ErrorKind::Incompatible, "keep-last");
@@ -129,12 +129,25 @@ fn a_log_kept_elsewhere_is_not_silently_left_behind() {
 }
 
 #[test]
+fn recovery_passes_over_only_what_needs_its_own_program() {
+    let (merging, newer) = (scratch(), scratch());
+    DB::open(&with_merge_operator(), merging.path()).unwrap().merge("key", "value").unwrap();
+    offline::recover(merging.path(), &options()).unwrap();
+    drop(DB::open_cf(&creating(), newer.path(), ["tierkv.ttl.v99:name"]).unwrap());
+    assert_eq!(kind(offline::recover(newer.path(), &options())), ErrorKind::Incompatible);
+}
+
+#[test]
 fn tables_without_a_current_file_are_not_replaced_by_a_new_database() {
     let Fresh(db, dir) = fresh(options());
     db.put("key", "value").unwrap();
     db.close().unwrap();
     fs::remove_file(dir.path().join("CURRENT")).unwrap();
     assert_refused_untouched(dir.path(), ErrorKind::Corruption, "CURRENT");
+    for table in files_ending(dir.path(), ".sst") {
+        fs::rename(&table, table.with_extension("ldb")).unwrap();
+    }
+    assert_refused_untouched(dir.path(), ErrorKind::Corruption, ".ldb");
 }
 
 #[test]

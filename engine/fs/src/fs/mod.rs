@@ -8,6 +8,7 @@ mod namespace;
 mod nodes;
 mod offline;
 mod opening;
+mod relink;
 mod warmth;
 
 use std::path::Path;
@@ -116,13 +117,14 @@ impl Fs {
         &self.0.shared
     }
 
-    /// Changes [`FsOptions::cache_size`]. Shrinking writes back what it must, and returns when the
-    /// memory has gone back to the kernel.
+    /// Changes [`FsOptions::cache_size`], up to the machine's RAM. Shrinking writes back what it
+    /// must, and returns when the memory has gone back to the kernel.
     pub fn set_cache_size(&self, bytes: u64) -> Result<()> {
         self.shared().cache().set_budget(bytes)
     }
 
     /// Bytes of DRAM that the cache has taken. Cheaper than [`stats`](Self::stats).
+    #[doc(hidden)]
     pub fn cache_memory(&self) -> u64 {
         self.shared().cache().memory_bytes()
     }
@@ -192,11 +194,16 @@ impl Fs {
                 stalls: counters.stalls.get(),
             },
             devices: shared.context.devices.stats(shared.disk()),
-            stuck_error: rings()
-                .find_map(|ring| ring.failure())
-                .or(shared.cache().stuck_error.get())
-                .map(ToString::to_string),
+            stuck_error: self.stuck_error(),
         }
+    }
+
+    /// [`Stats::stuck_error`] alone, which takes no system call.
+    #[doc(hidden)]
+    pub fn stuck_error(&self) -> Option<String> {
+        let directories = self.shared().attached.all();
+        let of_ring = directories.iter().find_map(|directory| directory.ring.failure());
+        of_ring.or(self.shared().cache().stuck_error.get()).map(ToString::to_string)
     }
 }
 

@@ -5,6 +5,7 @@ mod compare;
 mod dataset;
 mod devices;
 mod files;
+mod growth;
 mod grpc;
 mod jobs;
 mod log;
@@ -28,6 +29,8 @@ use crate::interrupt;
 enum Command {
     /// YCSB on tierkv beside stock RocksDB under one memory cap: table, JSON and chart
     Compare(compare::Compare),
+    /// Memory, cost per operation and time to open, at ten times the data
+    Growth(growth::Growth),
     /// Unsynced and synced writes beside stock RocksDB
     Log(log::Log),
     /// A cached Get beside the health check, and the pipeline beside unary calls
@@ -66,6 +69,7 @@ pub(crate) fn main() -> Result<()> {
     }
     match command {
         Command::Compare(bench) => bench.run(),
+        Command::Growth(bench) => bench.run(),
         Command::Log(bench) => bench.run(),
         Command::Grpc(bench) => bench.run(),
         Command::Replay(bench) => bench.run(),

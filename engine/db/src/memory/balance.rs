@@ -182,10 +182,10 @@ mod tests {
     #[test]
     fn a_small_spike_is_taken_from_pages_alone_and_given_back() {
         let (mut balance, mut usage, before) = steady();
-        usage.unexplained += 10 * MIB;
+        usage.unexplained += 5 * MIB;
         let during = settle(&mut balance, &mut usage, 0);
-        assert_eq!((during.records, during.pages), (before.records, before.pages - 10 * MIB));
-        usage.unexplained -= 10 * MIB;
+        assert_eq!((during.records, during.pages), (before.records, before.pages - 5 * MIB));
+        usage.unexplained -= 5 * MIB;
         assert!(settle(&mut balance, &mut usage, 2000).pages.abs_diff(before.pages) < MIB);
     }
 

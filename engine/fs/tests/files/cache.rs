@@ -159,6 +159,39 @@ fn a_hot_set_that_fills_the_cache_is_handed_over_when_its_file_goes() {
 }
 
 #[test]
+fn a_read_for_a_record_passes_a_full_cache_by_until_it_recurs() {
+    let scratch = Scratch::new();
+    let (fs, file) = cold(&scratch, small(64), 256);
+    let (expected, mut block) = (pattern(1, 256 * PAGE), [0; 3000]);
+    let mut evictions_of_read = |offset: u64| {
+        let before = fs.stats().cache.evictions;
+        let len = file.read_at_with(&mut block, offset, Access::Record).unwrap();
+        assert!(
+            block[..len] == expected[offset as usize..expected.len().min(offset as usize + 3000)]
+        );
+        fs.stats().cache.evictions - before
+    };
+    (0..64).for_each(|page| assert_eq!(evictions_of_read(page * PAGE), 0));
+    assert_eq!(fs.stats().cache.used_pages, 64, "while there is room, pages are kept");
+    assert_eq!([(); 3].map(|()| evictions_of_read(100 * PAGE + 3001)), [0, 2, 0]);
+    assert_eq!(evictions_of_read(256 * PAGE - 7), 0);
+    let _writer = fs.open_writable(scratch.path("file")).unwrap();
+    assert_eq!(evictions_of_read(200 * PAGE), 1, "the device may be behind a writer");
+}
+
+#[test]
+fn pages_loaded_in_a_batch_outlast_probation_until_they_are_read() {
+    let scratch = Scratch::new();
+    let (fs, file) = cold(&scratch, small(1024), 8192);
+    touch(&file, 0..2048);
+    let batch = || (4000..8000).step_by(25);
+    file.prefetch(batch().map(|page| (page * PAGE, PAGE))).unwrap();
+    let before = device_bytes_read(&fs);
+    touch(&file, batch());
+    assert_eq!(device_bytes_read(&fs), before);
+}
+
+#[test]
 fn readers_of_a_missing_page_share_one_read() {
     let scratch = Scratch::new();
     let (fs, file) = cold(&scratch, small(512), 256);

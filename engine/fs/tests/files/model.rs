@@ -70,7 +70,8 @@ fn exercise(fs: &Fs, path: &Path, model: &mut Vec<u8>, seed: u64, steps: usize) 
                 assert!(requests[1].bytes() == &model[..model.len().min(100)]);
             }
             _ => {
-                let access = [Access::Normal, Access::Random, Access::Once][random.usize(..3)];
+                let access = [Access::Normal, Access::Random, Access::Once, Access::Record]
+                    [random.usize(..4)];
                 let mut buffer = vec![0xee; len as usize];
                 let read = file.read_at_with(&mut buffer, offset, access).unwrap();
                 let expected = &model[start.min(model.len())..end.min(model.len())];

@@ -41,7 +41,7 @@ pub(super) struct Compare {
     #[arg(long, value_name = "SIDE", value_delimiter = ',')]
     sides: Vec<Side>,
     /// The length of each measurement
-    #[arg(long, default_value = "4", value_parser = options::seconds)]
+    #[arg(long, default_value = "3", value_parser = options::seconds)]
     seconds: Duration,
     /// The directory for compare.json and compare.svg
     #[arg(long, value_name = "PATH", default_value = ".")]

@@ -34,6 +34,8 @@ pub(in crate::bench) enum Step {
     /// Compacts everything while the step inside is made again and again.
     CompactDuring(Box<Step>),
     Settle,
+    /// Tells how long the database took to open.
+    Open,
     /// Waits until the saved hot pages are back in the cache.
     AwaitReload,
     /// Ends the process with SIGKILL.
@@ -50,21 +52,22 @@ impl Step {
         Self::Run('c', format!("{counts} requestdistribution=sequential threadcount=16"))
     }
 
-    fn execute(&self, store: &dyn Store) -> Result<Reading> {
+    fn execute(&self, store: &dyn Store, opening: Duration) -> Result<Reading> {
         match self {
             Self::Load(properties) => drive(store, Phase::Load, 'a', properties),
             Self::Run(workload, properties) => drive(store, Phase::Run, *workload, properties),
             Self::CompactDuring(step) => metered(store, || {
                 std::thread::scope(|scope| {
                     let compaction = scope.spawn(|| store.compact());
-                    let mut operations = step.execute(store)?.operations;
+                    let mut operations = step.execute(store, opening)?.operations;
                     while !compaction.is_finished() {
-                        operations += step.execute(store)?.operations;
+                        operations += step.execute(store, opening)?.operations;
                     }
                     compaction.join().ok().context("the compaction panicked")??;
                     Ok(operations)
                 })
             }),
+            Self::Open => Meter::start()?.read(1, opening, Tail::default()),
             Self::Settle => metered(store, || store.settle().map(|()| 0)),
             Self::AwaitReload => metered(store, || {
                 while store.file_stats().is_some_and(|stats| stats.cache.reloading) {
@@ -161,8 +164,9 @@ impl DatabaseJob {
         self.properties.iter().try_for_each(|assignment| properties.assign(assignment))?;
         let settings = StoreSettings::from_properties(self.backend, &mut properties)?;
         refuse_unknown(properties)?;
-        let store = settings.open()?;
-        self.steps.iter().try_for_each(|step| report(step.execute(store.as_ref())?))?;
+        let started = Instant::now();
+        let (store, opening) = (settings.open()?, started.elapsed());
+        self.steps.iter().try_for_each(|step| report(step.execute(store.as_ref(), opening)?))?;
         store.close()
     }
 }

@@ -72,8 +72,10 @@ pub(super) fn record_share(pool: u64, demand: Demand) -> u64 {
     const LEAST: f64 = 0.03;
     const MOST: f64 = 0.94;
     let share = (pool as f64 * (MOST * demand.point_reads).max(LEAST)) as u64;
+    // Old versions swell both figures until they are compacted, so only their ratio can be trusted.
+    let are_bulky = demand.record_bytes > demand.table_bytes + demand.table_bytes / 2;
     match pool.checked_sub(demand.table_bytes) {
-        Some(spare) if demand.record_bytes > share => {
+        Some(spare) if are_bulky && demand.record_bytes > share => {
             spare.max((pool as f64 * LEAST) as u64).min(share)
         }
         _ => share,
@@ -109,6 +111,11 @@ mod tests {
     fn tables_that_fit_keep_their_room_unless_the_records_fit_too() {
         assert_eq!(share(1.0, 700, 3000), 300);
         assert_eq!(share(1.0, 600, 750), 940);
+    }
+
+    #[test]
+    fn overwrites_that_swell_the_tables_take_nothing_from_records() {
+        assert_eq!(share(1.0, 900, 1100), 940);
     }
 
     #[test]

@@ -7,7 +7,7 @@ use clap::{Args, ValueEnum};
 
 use super::jobs::{Access, CacheSettings, FileJob, FileSet, FioJob, Pattern};
 use super::options::{self, Common, MIB, ParentCgroup, show_size};
-use super::process::Job;
+use super::process::{Job, Killed};
 use super::reading::Reading;
 use super::rounds::{Spread, alternate};
 use super::table::Table;
@@ -128,12 +128,21 @@ impl Files {
         let mut table = Table::new(&title, &["threads", "side", "MiB/s", "tierkv's ratio to it"]);
         for &threads in &self.threads {
             let results = alternate(&title, self.common.rounds, sides, |&side| {
-                self.measure(work, side, threads.into(), files)
+                match self.measure(work, side, threads.into(), files) {
+                    // Under cgroup v1, buffered writers can fill the cap with dirty pages.
+                    Err(error) if side == Side::Buffered && error.is::<Killed>() => Ok(None),
+                    reading => reading.map(Some),
+                }
             })?;
+            let results: Vec<Option<Vec<_>>> = results.into_iter().map(Option::from_iter).collect();
             for (side, readings) in sides.iter().zip(&results) {
+                let Some((ours, readings)) = results[0].as_ref().zip(readings.as_ref()) else {
+                    table.row(&[&threads, &side.name(), &"killed"]);
+                    continue;
+                };
                 let ratio = match side {
                     Side::Tierkv => String::new(),
-                    _ => Spread::ratio(&results[0], readings, Reading::rate).times(),
+                    _ => Spread::ratio(ours, readings, Reading::rate).times(),
                 };
                 table.row(&[
                     &threads,

@@ -42,10 +42,11 @@ impl Mode {
 
     /// The sizes of the block cache and the row cache. Memtables are charged to the block cache,
     /// so that it has their memory while nothing is written.
-    fn cache_sizes(self, memory: u64) -> (u64, u64) {
+    fn cache_sizes(self, memory: u64, headroom: u64) -> (u64, u64) {
         // The rest is for code, threads, compaction's buffers, the allocator's slack and the logs'
         // dirty pages. With an eighth, the cap kills it as soon as it writes.
         let spare = (memory - memory / 6).saturating_sub(24 * MIB).max(memory / 2);
+        let spare = spare.saturating_sub(headroom);
         let memtables = tuning::memtable_bytes(memory);
         match self {
             Self::RowCache => {
@@ -79,7 +80,8 @@ impl Settings {
             Ok(bytes)
         })?;
         let memory = memory.unwrap_or(1024 * MIB);
-        let (blocks, rows) = mode.cache_sizes(memory);
+        let headroom = properties.parsed("rocksdb.headroom", parse_size)?.unwrap_or(0);
+        let (blocks, rows) = mode.cache_sizes(memory, headroom);
         let blocks = properties.parsed("rocksdb.block_cache", parse_size)?.unwrap_or(blocks);
         let rows = properties.parsed("rocksdb.row_cache", parse_size)?.unwrap_or(rows);
 

@@ -114,6 +114,9 @@ impl Arena {
 
     /// Has the kernel supply the frames' DRAM now. Before Linux 5.14 it comes on first use.
     pub fn populate(&self, frames: Range<u32>) {
+        if frames.is_empty() || !matches!(self.backing, Backing::Dram(_)) {
+            return;
+        }
         let start = self.page(frames.start).as_ptr().cast();
         assert!(frames.end as usize <= self.frames);
         // SAFETY: the range is inside the arena, and this advice changes no contents.

@@ -16,11 +16,12 @@ use self::results::{FORMAT_VERSION, Results, Sides};
 use self::rows::{Row, Setting, Shape, Side};
 use super::dataset::Dataset;
 use super::jobs::Step;
-use super::options::{self, Common, ParentCgroup};
+use super::options::{self, Common, ParentCgroup, show_size};
 use super::process::Killed;
 use super::reading::Reading;
 use super::rounds::alternate;
 use crate::rig::MemoryCap;
+use crate::store::StockMode;
 
 #[derive(Debug, Args)]
 pub(super) struct Compare {
@@ -74,8 +75,12 @@ impl Compare {
             let (sharing, alone): (Vec<Row>, Vec<Row>) =
                 rows.iter().partition(|row| row.shares_a_process());
             for group in alone.chunks(1).chain((!sharing.is_empty()).then_some(&sharing[..])) {
+                let mut headrooms = BTreeMap::new();
                 let found = alternate(&group[0].title(), self.common.rounds, &sides, |&side| {
-                    self.measure(side, group, datasets.get(&side.loader()), results.capped)
+                    let data = datasets.get(&side.loader());
+                    self.fit(side, headrooms.entry(side).or_insert(0), |headroom| {
+                        self.measure((side, headroom), group, data, results.capped)
+                    })
                 })?;
                 for (index, &row) in group.iter().enumerate() {
                     let of_row = found.iter().map(|rounds| {
@@ -135,10 +140,29 @@ impl Compare {
         Ok(datasets)
     }
 
+    /// Repeats a measurement that the cap kills, with stock's caches a little smaller each time.
+    fn fit(
+        &self,
+        side: Side,
+        headroom: &mut u64,
+        measure: impl Fn(u64) -> Result<Option<Vec<Reading>>>,
+    ) -> Result<Option<Vec<Reading>>> {
+        let has_large_cache =
+            side.runs_in(StockMode::BlockCache) || side.runs_in(StockMode::RowCache);
+        loop {
+            let readings = measure(*headroom)?;
+            if readings.is_some() || !has_large_cache || *headroom >= self.memory / 4 {
+                return Ok(readings);
+            }
+            *headroom += self.memory / 16;
+            eprintln!("{} was killed; its caches give up {}", side.title(), show_size(*headroom));
+        }
+    }
+
     /// A reading for each of `rows`, from one process. `None` if the cap killed it.
     fn measure(
         &self,
-        side: Side,
+        (side, headroom): (Side, u64),
         rows: &[Row],
         data: Option<&Dataset>,
         capped: bool,
@@ -147,7 +171,9 @@ impl Compare {
         let cap = capped.then(|| self.cap()).transpose()?;
         let warm_up = self.warm_up(rows[0].shape());
         let steps = warm_up.iter().cloned().chain(rows.iter().map(|row| self.step(row.shape())));
-        let job = side.job(dir.path(), self.memory).steps(steps);
+        let job = side.job(dir.path(), self.memory);
+        let job =
+            if headroom > 0 { job.with("rocksdb.headroom", headroom) } else { job }.steps(steps);
         let mut readings = match job.run(cap.as_ref().map(MemoryCap::group)) {
             Err(error) if error.is::<Killed>() => return Ok(None),
             readings => readings.with_context(|| side.title())?.split_off(warm_up.len()),

@@ -39,10 +39,14 @@ impl Pace {
 }
 
 impl<F> Pool<F> {
+    /// Whether the pool could grow, but had better not just now.
+    fn is_pacing(&self) -> bool {
+        (UNPACED_FRAMES..self.limit()).contains(&self.grown()) && self.pace.is_paused()
+    }
+
     /// Frees a frame for such a page if the pool would otherwise grow, and growing is slow just now.
     pub fn pace_growth(&self, hash: u64, tenancy: &impl Tenancy<F>) {
-        let grown = self.grown();
-        if self.free.load(Relaxed) > KEPT_FREE || !(UNPACED_FRAMES..self.limit()).contains(&grown) {
+        if self.free.load(Relaxed) > KEPT_FREE || !self.is_pacing() {
             return;
         }
         let recycle = |step: u64| {
@@ -50,18 +54,8 @@ impl<F> Pool<F> {
             let mut members = self.set(set).members.lock();
             self.evict_from(set, &mut members, Reach::Unread, tenancy).ok()
         };
-        if self.pace.is_paused()
-            && let Some(frame) = (0..u64::from(4 * CHOICES)).find_map(recycle)
-        {
-            return self.release(frame);
-        }
-        if self.has_free() {
-            return;
-        }
-        let began = Instant::now();
-        if self.grow() {
-            self.arena.populate(grown..self.grown().max(grown));
-            self.pace.note(began.elapsed());
+        if let Some(frame) = (0..u64::from(4 * CHOICES)).find_map(recycle) {
+            self.release(frame);
         }
     }
 
@@ -92,14 +86,23 @@ impl<F> Pool<F> {
         }
     }
 
-    /// Brings the next set, or what the limit leaves of it, into service.
+    /// Brings the next set, or what the limit leaves of it, into service, unless another thread
+    /// has just done so. Says whether the pool grew.
     pub(super) fn grow(&self) -> bool {
-        if self.grown() >= self.limit() {
+        let start = self.grown();
+        if start >= self.limit() {
             return false;
         }
         let _shape = self.shape.lock();
-        let start = self.grown();
+        if self.grown() != start {
+            return true;
+        }
         let end = (start + 1).next_multiple_of(self.set_frames).min(self.limit()).max(start);
+        // Before anybody can touch them: threads that race to fault in one huge page each get a
+        // copy for a while, and the memory cgroup is charged for them all.
+        let began = Instant::now();
+        self.arena.populate(start..end);
+        self.pace.note(began.elapsed());
         self.for_each_member(start..end, |set, members, at| self.set_free(set, members, at));
         // Release: see `grown`.
         self.grown.store(end, Release);

@@ -17,9 +17,17 @@ const RETRY_TIME: Duration = Duration::from_secs(2);
 pub(crate) struct Events {
     /// Why writes are refused, and since when.
     failure: Mutex<Option<(Error, Instant)>>,
-    /// The last compaction that had no room, and when RocksDB went back to trying it, if it has.
-    starvation: Mutex<Option<(Error, Option<Instant>)>>,
+    starvation: Mutex<Option<Starvation>>,
     stalls: Mutex<Stalls>,
+}
+
+/// Compactions that had no room, one soon after the other.
+#[derive(Clone)]
+struct Starvation {
+    error: Error,
+    since: Instant,
+    /// When RocksDB went back to trying the last one, if it has.
+    retried: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -54,14 +62,20 @@ impl Events {
         self.failure.lock().as_ref().map(|(error, _)| error.clone())
     }
 
-    pub(super) fn stopped_since(&self) -> Option<Instant> {
-        self.failure.lock().as_ref().map(|&(_, since)| since)
+    /// Since when writes have been refused, or compactions have had no room.
+    pub(super) fn troubled_since(&self) -> Option<Instant> {
+        let stopped = self.failure.lock().as_ref().map(|&(_, since)| since);
+        stopped.or_else(|| Some(self.starvation()?.since))
     }
 
     /// The error of a compaction that has no room, as far as anybody knows.
     pub(super) fn starved_compaction(&self) -> Option<Error> {
-        let (error, retried) = self.starvation.lock().clone()?;
-        retried.is_none_or(|at| at.elapsed() < RETRY_TIME).then_some(error)
+        Some(self.starvation()?.error)
+    }
+
+    fn starvation(&self) -> Option<Starvation> {
+        let last = self.starvation.lock().clone();
+        last.filter(|it| it.retried.is_none_or(|at| at.elapsed() < RETRY_TIME))
     }
 
     /// How often writes were slowed or stopped, for how long in all, and whether they are now.
@@ -91,13 +105,14 @@ unsafe extern "C" fn compaction_starved(state: *const c_void, status: *const c_c
     // SAFETY: the listener passes the reference that it owns, and a terminated string.
     let (events, status) = unsafe { (&*state.cast::<Events>(), CStr::from_ptr(status)) };
     let error = Error::from_status(status.to_string_lossy().into_owned());
-    *events.starvation.lock() = Some((error, None));
+    let since = events.starvation().map_or_else(Instant::now, |earlier| earlier.since);
+    *events.starvation.lock() = Some(Starvation { error, since, retried: None });
 }
 
 unsafe extern "C" fn writes_resumed(state: *const c_void) {
     // SAFETY: the listener passes the reference that it owns.
     let events = unsafe { &*state.cast::<Events>() };
-    if let Some((_, retried)) = &mut *events.starvation.lock() {
+    if let Some(Starvation { retried, .. }) = &mut *events.starvation.lock() {
         retried.get_or_insert_with(Instant::now);
     }
     if events.failure.lock().take().is_some() {
@@ -125,4 +140,22 @@ unsafe extern "C" fn stall_changed(state: *const c_void, stalled: bool) {
 unsafe extern "C" fn release(state: *const c_void) {
     // SAFETY: called once, by the listener's destructor, with the pointer from `Arc::into_raw`.
     drop(unsafe { Arc::from_raw(state.cast::<Events>()) });
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_starved_compaction_is_trouble_from_its_first_failure() {
+        let events = Events::default();
+        let (state, status) = ((&raw const events).cast(), c"IO error: No space left".as_ptr());
+        // SAFETY: `state` is a live `Events`, and `status` a terminated string.
+        let starve = || unsafe { compaction_starved(state, status) };
+        assert_eq!(events.troubled_since(), None);
+        starve();
+        let since = events.troubled_since().unwrap();
+        starve();
+        assert_eq!(events.troubled_since(), Some(since));
+    }
 }

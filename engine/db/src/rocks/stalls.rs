@@ -39,7 +39,7 @@ impl Events {
     /// have resumed.
     #[cold]
     pub fn await_recovery(&self) -> bool {
-        while let Some(since) = self.stopped_since() {
+        while let Some(since) = self.troubled_since() {
             if since.elapsed() > RECOVERY_TIME {
                 return false;
             }

@@ -18,6 +18,9 @@ const MAX_COMBINED_BYTES: usize = 64 << 10;
 /// Larger writes make room in the memory budget first.
 const LARGE_WRITE_BYTES: usize = 1 << 20;
 
+/// Each table that was begun before a device filled can fail in its turn.
+const RETRIES_FOR_SPACE: usize = 3;
+
 /// What the holder of the turn works with.
 pub(crate) struct Writer {
     batch: WriteBatch,
@@ -36,12 +39,14 @@ impl Writer {
 
 impl Engine {
     pub fn write(&self, mutation: Mutation) -> Result<u64> {
-        match self.write_once(mutation) {
-            Err(error) if error.kind() == ErrorKind::NoSpace && self.outlasts_lack_of_space() => {
-                self.write_once(mutation)
+        for _ in 0..RETRIES_FOR_SPACE {
+            match self.write_once(mutation) {
+                Err(error)
+                    if error.kind() == ErrorKind::NoSpace && self.outlasts_lack_of_space() => {}
+                outcome => return outcome,
             }
-            outcome => outcome,
         }
+        self.write_once(mutation)
     }
 
     /// When only one of several devices is full, the failed table is written again elsewhere.

@@ -35,13 +35,17 @@ examples: setup
 	target/debug/examples/embedded
 	target/debug/examples/rocksdb_env
 
+# rustix's own way to find the vDSO gets valgrind's, which is not mapped. Nor can it map a terabyte.
 memcheck:
 	@scripts/install-deps.sh valgrind
 	TIERKV_TEST_IO=sync TIERKV_SEEDS=2 cargo test -p tierkv-fs --lib --test files --locked \
-		--config 'target."cfg(unix)".runner = "valgrind -q --error-exitcode=1 --fair-sched=yes"'
+		--features rustix/use-libc-auxv \
+		--config 'target."cfg(unix)".runner = "valgrind -q --error-exitcode=1 --fair-sched=yes"' \
+		-- --skip terabyte --test-threads 2
 
+# The Python client lives in the cache of the user who installed it, which another cannot read.
 confined := cargo test --workspace --locked --lib --bins --tests \
-	--config 'target."cfg(unix)".runner = "$(CURDIR)/scripts/confine.py"'
+	--config 'target."cfg(unix)".runner = "$(CURDIR)/scripts/confine.py"' -- --skip python
 test-confined: setup
 	cargo build --workspace --locked --bins --tests
 	TIERKV_TEST_BINARIES=$(CURDIR)/target/debug $(confined)

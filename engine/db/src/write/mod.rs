@@ -51,9 +51,12 @@ impl Engine {
 
     /// When only one of several devices is full, the failed table is written again elsewhere.
     fn outlasts_lack_of_space(&self) -> bool {
+        self.has_room_elsewhere() && self.events.await_recovery()
+    }
+
+    fn has_room_elsewhere(&self) -> bool {
         let needed = Plan::new(self.memory.budget()).memtables;
         self.fs.free_space(&self.dir).is_ok_and(|free| free > needed)
-            && self.events.await_recovery()
     }
 
     fn write_once(&self, mut mutation: Mutation) -> Result<u64> {
@@ -79,7 +82,16 @@ impl Engine {
             return Err(Error::would_block());
         }
         let mut writer = self.combiner.turn_soon().ok_or_else(Error::would_block)?;
-        Group::apply(self, &mut writer, &[mutation], Durability::LoggedUnlessStalled).swap_remove(0)
+        let mut outcomes =
+            Group::apply(self, &mut writer, &[mutation], Durability::LoggedUnlessStalled);
+        drop(writer);
+        match outcomes.swap_remove(0) {
+            // `write` would wait this out.
+            Err(error) if error.kind() == ErrorKind::NoSpace && self.has_room_elsewhere() => {
+                Err(Error::would_block())
+            }
+            outcome => outcome,
+        }
     }
 
     /// Reads the guarded keys ahead of the turn, so that other writers do not wait for the disk.

@@ -1,6 +1,6 @@
 //! A disk fills: writes get a clear error, reads go on, and writes resume when there is room.
 
-use tierkv::{Db, ErrorKind};
+use tierkv::{Batch, Db, ErrorKind};
 use tierkv_fs::io::sim::{Call, Crash, Fault, Rule};
 
 use crate::machine::*;
@@ -76,6 +76,20 @@ fn a_device_that_fills_under_a_table_stops_no_write() {
     machine.disk.inject(Rule::new(Fault::NoSpace).on(&[Call::Write]).path("/ssd1").times(1));
     fill(&db, 0..2000, 1);
     assert_eq!((machine.disk.faults_injected(), prefix_held(&db, 1)), (1, 2000));
+}
+
+#[test]
+fn a_write_that_may_not_wait_for_such_a_table_is_told_to() {
+    let machine = Machine::new(1, 3);
+    let db = machine.open();
+    fill(&db, 0..10, 1);
+    machine.disk.inject(Rule::new(Fault::NoSpace).on(&[Call::Write]).path("/ssd1"));
+    let mut batch = Batch::new();
+    batch.put(key(10), value(10, 1));
+    // Each table starts on another device, and this one is too small to reach a second.
+    eventually("a flush fails", || db.write(&batch).is_ok() && db.flush().is_err());
+    let outcome = db.try_write(&batch).map_err(|error| error.kind());
+    assert!(matches!(outcome, Ok(_) | Err(ErrorKind::WouldBlock)), "{outcome:?}");
 }
 
 #[test]

@@ -44,10 +44,11 @@ memcheck:
 		-- --skip terabyte --test-threads 2
 
 # The Python client lives in the cache of the user who installed it, which another cannot read.
-confined := cargo test --workspace --locked --lib --bins --tests \
+confined := cargo test --workspace --locked --lib --bins --tests --no-fail-fast \
 	--config 'target."cfg(unix)".runner = "$(CURDIR)/scripts/confine.py"' -- --skip python
 test-confined: setup
 	cargo build --workspace --locked --bins --tests
+	chmod 1777 target/tmp
 	TIERKV_TEST_BINARIES=$(CURDIR)/target/debug $(confined)
 	TIERKV_TEST_BINARIES=$(CURDIR)/target/debug TIERKV_REFUSE_IO_URING=1 $(confined)
 

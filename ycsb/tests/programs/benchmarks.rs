@@ -14,7 +14,8 @@ pub fn run_small(arguments: &str) -> Option<(Finished, tempfile::TempDir)> {
         return None;
     }
     let run = run.ok();
-    assert_eq!(dir.path().join("scratch").read_dir().unwrap().count(), 0);
+    // A run that skips every row makes no folder.
+    assert_eq!(dir.path().join("scratch").read_dir().map_or(0, Iterator::count), 0);
     Some((run, dir))
 }
 

@@ -23,7 +23,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use bytes::Bytes;
 use crossbeam_utils::CachePadded;
-use parking_lot::RwLock;
+use parking_lot::{RwLock, RwLockWriteGuard};
 use smallvec::SmallVec;
 
 pub(crate) use self::partition::Partition;
@@ -190,7 +190,7 @@ impl RecordCache {
 
     pub fn set_capacity(&self, bytes: u64) {
         self.capacity.store(bytes, Relaxed);
-        self.evict_in_turn();
+        self.evict_in_turn(None);
     }
 
     /// Writers go on keeping the cache true meanwhile, so it can be used again at any time.
@@ -247,7 +247,7 @@ impl RecordCache {
     }
 
     /// Accounts for a change to `shard`, and evicts until the cache fits again.
-    fn settle(&self, mut shard: parking_lot::RwLockWriteGuard<Shard>, before: u64) {
+    fn settle(&self, mut shard: RwLockWriteGuard<Shard>, before: u64) {
         if shard.bytes() == before {
             return;
         }
@@ -261,14 +261,21 @@ impl RecordCache {
             }
         }
         self.used.fetch_add(shard.bytes().wrapping_sub(before), Relaxed);
+        let changed = RwLockWriteGuard::rwlock(&shard);
         drop(shard);
-        self.evict_in_turn();
+        self.evict_in_turn(Some(changed));
     }
 
-    fn evict_in_turn(&self) {
+    /// Passes over `spared` unless it is very full, or a large record would make room for itself
+    /// by leaving.
+    fn evict_in_turn(&self, spared: Option<&RwLock<Shard>>) {
         while self.bytes() > self.capacity() {
-            let mut shard = self.shards[self.hand.fetch_add(1, Relaxed) % SHARDS].write();
+            let lock = &*self.shards[self.hand.fetch_add(1, Relaxed) % SHARDS];
+            let mut shard = lock.write();
             let before = shard.bytes();
+            if spared.is_some_and(|it| std::ptr::eq(it, lock)) && before <= self.capacity() / 2 {
+                continue;
+            }
             shard.evict();
             self.used.fetch_sub(before - shard.bytes(), Relaxed);
         }

@@ -105,8 +105,10 @@ fn records_of_any_size_are_kept_within_the_capacity() {
         it.read(key.to_be_bytes(), &value[..size]);
         assert!(it.cache.bytes() <= 8 << 20);
     }
-    it.read("large", &value);
-    assert!(it.read("large", &value));
+    for key in 5000..5004u32 {
+        it.read(key.to_be_bytes(), &value);
+        assert!(it.read(key.to_be_bytes(), &value), "a large record evicted itself");
+    }
     it.cache.set_capacity(0);
     assert_eq!((it.cache.bytes(), it.cache.stats().records), (0, 0));
 }

@@ -16,5 +16,6 @@ mod text_file;
 mod tls;
 
 fn main() -> std::process::ExitCode {
+    logging::divert_c_output();
     cli::main()
 }

@@ -56,22 +56,32 @@ impl LimitSettings {
     }
 }
 
-/// The size of the largest request, and what a refusal gives as its cause.
+/// The size of the largest message, and what a refusal gives as its cause.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct RequestLimit {
+pub struct SizeLimit {
     pub bytes: usize,
     pub cause: &'static str,
 }
 
-impl RequestLimit {
+impl SizeLimit {
     /// A write is in memory up to four times at once: as the request, as RocksDB's batch, in the
     /// memtable, and for watchers. Together those may take half of the budget.
-    pub fn new(memory: u64, max_batch_size: u64) -> Self {
-        let affordable = memory / 8 + REQUEST_SLACK;
-        if affordable < max_batch_size {
-            Self { bytes: affordable as usize, cause: "an eighth of the server's memory" }
-        } else {
-            Self { bytes: max_batch_size as usize, cause: "max_batch_size" }
-        }
+    pub fn request(memory: u64, sizes: &tierkv::Limits) -> Self {
+        let configured = Self { bytes: sizes.batch_size as usize, cause: "max_batch_size" };
+        configured.at_most(memory / 8 + REQUEST_SLACK, "an eighth of the server's memory")
+    }
+
+    /// Whatever was stored can be read back, however small the budget has become since.
+    pub fn value_reply(sizes: &tierkv::Limits) -> Self {
+        Self { bytes: sizes.batch_size.max(sizes.value_size) as usize, cause: "max_batch_size" }
+    }
+
+    /// The values are in memory twice at once, which may likewise take half of the budget.
+    pub fn multi_get_reply(memory: u64, sizes: &tierkv::Limits) -> Self {
+        Self::value_reply(sizes).at_most(memory / 4, "a quarter of the server's memory")
+    }
+
+    fn at_most(self, bytes: u64, cause: &'static str) -> Self {
+        if bytes < self.bytes as u64 { Self { bytes: bytes as usize, cause } } else { self }
     }
 }

@@ -12,7 +12,7 @@ use tonic::Status;
 use super::PREFIX;
 use crate::{
     admission::{Allowance, Charge, Lane, Patience, SMALL_MESSAGE, overloaded},
-    limits::RequestLimit,
+    limits::SizeLimit,
 };
 
 /// The most keys, mutations and conditions, or operations in one request.
@@ -60,7 +60,7 @@ pub struct Requests {
     stream: h2::RecvStream,
     allowance: Allowance,
     window: usize,
-    limit: RequestLimit,
+    limit: SizeLimit,
     /// The rest of the latest frame, and the size that it had.
     unread: Bytes,
     frame_size: usize,
@@ -68,11 +68,11 @@ pub struct Requests {
 
 impl Requests {
     pub(super) fn new(stream: h2::RecvStream, allowance: Allowance, window: usize) -> Self {
-        let limit = RequestLimit::default();
+        let limit = SizeLimit::default();
         Self { stream, allowance, window, limit, unread: Bytes::new(), frame_size: 0 }
     }
 
-    pub fn set_limit(&mut self, limit: RequestLimit) {
+    pub fn set_limit(&mut self, limit: SizeLimit) {
         self.limit = limit;
     }
 
@@ -115,7 +115,7 @@ impl Requests {
         if compressed != 0 {
             return Err(Status::unimplemented("compressed messages are not supported"));
         }
-        let RequestLimit { bytes, cause } = self.limit;
+        let SizeLimit { bytes, cause } = self.limit;
         if len > bytes {
             return Err(Status::resource_exhausted(format!(
                 "a request of {len} bytes is over the limit of {bytes} bytes ({cause})"

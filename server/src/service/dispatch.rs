@@ -8,11 +8,11 @@ use super::{Method, Service, reflection};
 use crate::{
     auth::{Credential, Role},
     grpc::{self, Call, Handler, Replies, Requests},
-    limits::RequestLimit,
+    limits::SizeLimit,
 };
 
 /// The largest request to the health and reflection services.
-const STANDARD_LIMIT: RequestLimit = RequestLimit { bytes: 1024, cause: "fixed for this service" };
+const STANDARD_LIMIT: SizeLimit = SizeLimit { bytes: 1024, cause: "fixed for this service" };
 
 impl Handler for Arc<Service> {
     fn handle(&self, call: Call) -> impl Future<Output = ()> + Send + 'static + use<> {

@@ -30,7 +30,7 @@ use self::{
 };
 use crate::{
     admission::{Admission, Slots},
-    limits::{LimitSettings, Limits, RequestLimit},
+    limits::{LimitSettings, Limits, SizeLimit},
     metrics::CallMetrics,
     security::Security,
 };
@@ -107,8 +107,8 @@ impl Service {
         self.streams.taken()
     }
 
-    fn request_limit(&self) -> RequestLimit {
-        RequestLimit::new(self.db.memory(), self.db.limits().batch_size)
+    fn request_limit(&self) -> SizeLimit {
+        SizeLimit::request(self.db.memory(), &self.db.limits())
     }
 
     fn namespace(&self, name: &str) -> Result<Namespace, Status> {

@@ -16,6 +16,7 @@ use super::{
 use crate::{
     admission::{Charge, SMALL_MESSAGE},
     grpc::{Admitted, Replies},
+    limits::SizeLimit,
 };
 
 /// What a value of a MultiGet is taken to need, until it is known.
@@ -49,8 +50,8 @@ impl Service {
             },
             Read::Needs(bytes) => bytes,
         };
-        let owned = key.clone();
-        let read = self.read_admitted(reader, needed, room, move |reader| reader.get(&owned));
+        let (owned, limit) = (key.clone(), SizeLimit::value_reply(&self.db.limits()));
+        let read = self.read_admitted(reader, needed, limit, room, move |it| it.get(&owned));
         let (value, charge) = Box::pin(read).await?;
         self.large_values.note(key, size(&value));
         Ok((value, charge))
@@ -95,7 +96,9 @@ impl Service {
                 drop(charge);
                 let keys = request.keys.clone();
                 let read = move |reader: &Reader| reader.multi_get(&keys);
-                let (values, charge) = self.read_admitted(reader, needed, room, read).await?;
+                let limit = SizeLimit::multi_get_reply(self.db.memory(), &self.db.limits());
+                let (values, charge) =
+                    self.read_admitted(reader, needed, limit, room, read).await?;
                 for (key, value) in request.keys.iter().zip(&values) {
                     self.large_values.note(key, size(value));
                 }
@@ -113,10 +116,10 @@ impl Service {
         &self,
         reader: Reader,
         mut needed: usize,
+        SizeLimit { bytes: limit, cause }: SizeLimit,
         room: ReplyRoom<'_>,
         read: impl Fn(&Reader) -> tierkv::Result<T> + Clone + Send + 'static,
     ) -> Result<(T, Charge), Status> {
-        let limit = self.max_reply();
         // The first figure may be an estimate, so it alone refuses nothing.
         needed = needed.min(limit);
         while needed <= limit {
@@ -138,13 +141,8 @@ impl Service {
             }
         }
         Err(Status::resource_exhausted(format!(
-            "the reply would take {needed} bytes or more, and the limit is {limit} (max_batch_size)"
+            "the reply would take {needed} bytes or more, and the limit is {limit} ({cause})"
         )))
-    }
-
-    fn max_reply(&self) -> usize {
-        let limits = self.db.limits();
-        limits.batch_size.max(limits.value_size) as usize
     }
 }
 

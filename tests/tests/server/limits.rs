@@ -57,6 +57,20 @@ async fn the_largest_request_follows_the_memory_budget() {
 }
 
 #[tokio::test]
+async fn a_multi_get_follows_the_memory_budget_but_any_stored_value_can_be_read() {
+    let server = small().start();
+    let client = server.client().await;
+    client.put("key", vec![7; 12 * MIB]).await.unwrap();
+    assert_eq!(client.multi_get(["key"; 2]).await.unwrap().len(), 2);
+    assert_refused(client.multi_get(["key"; 3]).await, Code::ResourceExhausted, "a quarter");
+
+    let least = ConfigureRequest { memory: Some(32 << 20), bypass_cache: None };
+    client.configure(least).await.unwrap();
+    assert_refused(client.multi_get(["key"]).await, Code::ResourceExhausted, "8388608");
+    assert_eq!(client.get("key").await.unwrap().unwrap().len(), 12 * MIB);
+}
+
+#[tokio::test]
 async fn requests_that_make_no_sense_change_nothing() {
     let server = small().start();
     let client = server.client().await;

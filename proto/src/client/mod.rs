@@ -57,7 +57,7 @@ pub enum Swap {
     /// The key was changed, by the write with this sequence number.
     Done(u64),
     /// Nothing was changed, because the key had this value instead.
-    Conflict(Option<Bytes>),
+    Mismatch(Option<Bytes>),
 }
 
 impl Client {
@@ -146,7 +146,7 @@ impl Client {
     /// # async fn example(client: Client) -> tierkv_proto::Result<()> {
     /// match client.compare_and_swap("leader", None, Some("node-1".into())).await? {
     ///     Swap::Done(_) => println!("elected"),
-    ///     Swap::Conflict(leader) => println!("following {leader:?}"),
+    ///     Swap::Mismatch(leader) => println!("following {leader:?}"),
     /// }
     /// # Ok(())
     /// # }
@@ -159,7 +159,7 @@ impl Client {
     ) -> Result<Swap> {
         let request = self.request(self.swap_request(key, expected, value));
         let reply = self.stub().compare_and_swap(request).await?.into_inner();
-        Ok(if reply.swapped { Swap::Done(reply.sequence) } else { Swap::Conflict(reply.current) })
+        Ok(if reply.swapped { Swap::Done(reply.sequence) } else { Swap::Mismatch(reply.current) })
     }
 
     fn get_request(&self, key: impl AsRef<[u8]>) -> v1::GetRequest {

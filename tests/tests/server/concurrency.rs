@@ -23,7 +23,7 @@ async fn increment(client: &Client, key: &str) {
         let next = seen.as_deref().map_or(0, number) + 1;
         match client.compare_and_swap(key, seen, Some(next.to_string().into())).await.unwrap() {
             Swap::Done(_) => return,
-            Swap::Conflict(current) => seen = current,
+            Swap::Mismatch(current) => seen = current,
         }
     }
 }

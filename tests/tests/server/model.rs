@@ -117,7 +117,7 @@ impl Run {
                 let new = self.rng.bool().then_some(value);
                 match client.compare_and_swap(&key, expected.clone(), new.clone()).await.unwrap() {
                     Swap::Done(_) if expected == current => self.set(name, key, new),
-                    outcome => assert!(expected != current && outcome == Swap::Conflict(current)),
+                    outcome => assert!(expected != current && outcome == Swap::Mismatch(current)),
                 }
             }
             90..110 => assert_eq!(client.get(&key).await.unwrap(), current),

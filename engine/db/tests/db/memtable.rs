@@ -1,5 +1,7 @@
 //! Our own memtable, which orders most keys by their first 16 bytes alone.
 
+use std::env;
+use std::process::Command;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use fastrand::Rng;
@@ -47,4 +49,24 @@ fn a_reader_finds_its_key_while_neighbours_are_inserted_just_before_it() {
             assert!(count == 0 || db.get(key(count - 1)).unwrap().is_some());
         }
     });
+}
+
+#[test]
+fn reads_leave_no_memory_behind() {
+    // Resident memory is the whole process's, so the test runs again with one to itself.
+    if env::var_os("TIERKV_TEST_ALONE").is_none() {
+        let mut alone = Command::new(env::current_exe().unwrap());
+        alone.args(["--exact", "memtable::reads_leave_no_memory_behind"]);
+        let output = alone.env("TIERKV_TEST_ALONE", "1").output().unwrap();
+        let report = String::from_utf8_lossy(&output.stdout);
+        return assert!(report.contains("ok. 1 passed"), "{report}");
+    }
+    let Fresh(db, _dir) = &fresh(options().record_cache(false));
+    db.put("key", "value").unwrap();
+    let resident_after = |reads| {
+        (0..reads).for_each(|_| assert!(db.get("key").unwrap().is_some()));
+        db.stats().memory.resident_bytes
+    };
+    let (before, after) = (resident_after(1000), resident_after(500_000));
+    assert!(after < before + (4 << 20), "from {before} to {after} bytes");
 }

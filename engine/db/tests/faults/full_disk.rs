@@ -83,13 +83,15 @@ fn a_write_that_may_not_wait_for_such_a_table_is_told_to() {
     let machine = Machine::new(1, 3);
     let db = machine.open();
     fill(&db, 0..10, 1);
-    machine.disk.inject(Rule::new(Fault::NoSpace).on(&[Call::Write]).path("/ssd1"));
+    // The devices still report room, but no second try succeeds before the write has been seen.
+    machine.disk.inject(Rule::new(Fault::NoSpace).on(&[Call::Write]).path("/ssd"));
+    assert_eq!(db.flush().unwrap_err().kind(), ErrorKind::NoSpace);
     let mut batch = Batch::new();
     batch.put(key(10), value(10, 1));
-    // Each table starts on another device, and this one is too small to reach a second.
-    eventually("a flush fails", || db.write(&batch).is_ok() && db.flush().is_err());
-    let outcome = db.try_write(&batch).map_err(|error| error.kind());
-    assert!(matches!(outcome, Ok(_) | Err(ErrorKind::WouldBlock)), "{outcome:?}");
+    assert_eq!(db.try_write(&batch).unwrap_err().kind(), ErrorKind::WouldBlock);
+    machine.disk.heal();
+    put_when_possible(&db, 10);
+    assert_eq!(prefix_held(&db, 1), 11);
 }
 
 #[test]

@@ -3,7 +3,6 @@
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use tierkv_fs::{FsOptions, IoMode, Layout, Policy, TierOptions, WriteMode};
 
@@ -161,6 +160,7 @@ impl Options {
     }
 
     /// Has the last word on the file layer's options, such as the disk that it runs on.
+    #[cfg(feature = "testing")]
     #[doc(hidden)]
     pub fn adjust_fs(
         mut self,
@@ -171,8 +171,12 @@ impl Options {
     }
 
     /// Judges expiry by `now` instead of the system's clock.
+    #[cfg(feature = "testing")]
     #[doc(hidden)]
-    pub fn clock(mut self, now: impl Fn() -> SystemTime + Send + Sync + 'static) -> Self {
+    pub fn clock(
+        mut self,
+        now: impl Fn() -> std::time::SystemTime + Send + Sync + 'static,
+    ) -> Self {
         self.clock = Some(Arc::new(now));
         self
     }

@@ -71,7 +71,6 @@ pub(crate) struct Memory {
 struct State {
     balance: Balance,
     page_cache: u64,
-    bypassed: bool,
 }
 
 /// Memory set aside by [`Db::reserve_memory`](crate::Db::reserve_memory). Once it is dropped, the
@@ -114,11 +113,7 @@ impl Memory {
             reserved: CachePadded::default(),
             reserved_cover: 0.into(),
             table_reads: CachePadded::default(),
-            state: Mutex::new(State {
-                balance: Balance::default(),
-                page_cache: 0,
-                bypassed: false,
-            }),
+            state: Mutex::new(State { balance: Balance::default(), page_cache: 0 }),
         });
         memory.rebalance(&mut memory.state.lock());
         memory
@@ -147,7 +142,6 @@ impl Memory {
 
     pub fn set_bypass(&self, bypass: bool) {
         let mut state = self.state.lock();
-        state.bypassed = bypass;
         self.consumers.fs.set_bypass(bypass);
         self.consumers.records.set_bypass(bypass);
         self.rebalance(&mut state);
@@ -194,7 +188,7 @@ impl Memory {
         )
     }
 
-    fn usage(&self, plan: &Plan, bypassed: bool) -> Usage {
+    fn usage(&self, plan: &Plan) -> Usage {
         let stats = self.stats();
         let written = stats.memtable_bytes + stats.watch_history_bytes;
         let counted = written + stats.index_and_filter_bytes + self.consumers.ring_bytes;
@@ -212,7 +206,7 @@ impl Memory {
             reserved: stats.reserved_bytes,
             records: stats.record_cache_bytes,
             blocks: stats.block_cache_bytes,
-            bypassed,
+            bypassed: self.consumers.records.is_bypassed(),
             tier_pages: self.consumers.tier_pages,
             records_wanted: self.consumers.records.is_active(),
             over_budget: stats.resident_bytes > plan.budget,
@@ -221,7 +215,7 @@ impl Memory {
 
     fn rebalance(&self, state: &mut State) -> Usage {
         let plan = Plan::new(self.budget());
-        let usage = self.usage(&plan, state.bypassed);
+        let usage = self.usage(&plan);
         let Sizes { records, blocks, pages } = state.balance.divide(&plan, &usage);
         let slack = plan.budget / 256;
         self.consumers.records.set_capacity(records);

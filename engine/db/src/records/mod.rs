@@ -198,9 +198,13 @@ impl RecordCache {
         self.bypassed.store(bypass, Relaxed);
     }
 
-    pub fn is_active(&self) -> bool {
+    pub fn is_bypassed(&self) -> bool {
         // This, the capacity and the bytes used only steer; no other memory depends on them.
-        self.enabled && !self.bypassed.load(Relaxed)
+        self.bypassed.load(Relaxed)
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.enabled && !self.is_bypassed()
     }
 
     pub fn bytes(&self) -> u64 {

@@ -17,6 +17,7 @@ use crate::open::Configuration;
 use crate::read::Helpers;
 use crate::records::RecordCache;
 use crate::rocks::{Events, Rocks};
+use crate::tuning;
 use crate::watch::Feed;
 use crate::write::{Combiner, Writer};
 
@@ -107,27 +108,18 @@ impl Engine {
         memory::check_budget(bytes)?;
         let plan = Plan::new(bytes);
         let _one_at_a_time = self.admission.lock();
-        let (sizes_memtables, sizes_logs, watch_history) = {
-            let mut configuration = self.configuration.lock();
-            configuration.budget = bytes;
-            (
-                configuration.sizes_memtables(),
-                configuration.sizes_logs(),
-                configuration.watch_history(),
-            )
-        };
-        self.feed.set_capacity(watch_history);
+        let mut configuration = self.configuration.lock();
+        configuration.budget = bytes;
+        let family_sizes = configuration.not_set_by_user(&tuning::family_sizes(&plan));
+        let database_sizes = configuration.not_set_by_user(&tuning::database_sizes(&plan));
+        self.feed.set_capacity(configuration.watch_history());
+        drop(configuration);
+
         self.memory.set_budget(&plan);
-        if sizes_memtables {
-            let _no_drops = self.combiner.turn();
-            for family in self.families() {
-                family.column.set_option(c"write_buffer_size", plan.write_buffer)?;
-            }
-        }
-        if sizes_logs {
-            // As in `tuning::tune`. The old bound would force flushes of half-empty memtables.
-            self.rocks.set_option(c"max_total_wal_size", 4 * plan.memtables)?;
-        }
+        let no_drops = self.combiner.turn();
+        self.families().iter().try_for_each(|family| family.column.set_sizes(&family_sizes))?;
+        drop(no_drops);
+        self.rocks.set_sizes(&database_sizes)?;
         if self.memory.memtables_exceed_share(0) { self.flush() } else { Ok(()) }
     }
 

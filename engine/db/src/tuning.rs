@@ -4,7 +4,7 @@
 use rocksdb::{BlockBasedIndexType, BlockBasedOptions, DBCompressionType, Options};
 
 use crate::memory::Plan;
-use crate::rocks;
+use crate::rocks::{self, NamedSize};
 
 /// Values this large go to blob files. Compaction then neither copies nor holds them, and small
 /// keys never share a block with one.
@@ -31,21 +31,19 @@ pub fn tune(options: &mut Options, table: &mut BlockBasedOptions, memory: u64) {
 
     options.set_write_buffer_size(plan.write_buffer as usize);
     options.set_max_write_buffer_number(Plan::WRITE_BUFFERS as i32);
-    options.set_arena_block_size((plan.write_buffer as usize / 8).min(256 << 10));
+    options.set_arena_block_size(plan.arena_block() as usize);
     options.set_memtable_whole_key_filtering(true);
     options.set_memtable_prefix_bloom_ratio(0.01);
-    // A namespace that is seldom written must not keep every log since its last flush.
-    options.set_max_total_wal_size(4 * plan.memtables);
+    options.set_max_total_wal_size(plan.logs());
 
     // Data is compressed once, where it comes to rest, and not on each level that it passes.
     options.set_compression_type(DBCompressionType::None);
     options.set_bottommost_compression_type(DBCompressionType::Lz4);
     rocks::skip_incompressible(options);
     options.set_max_background_jobs(cores.clamp(2, 16) as i32);
-    // Until a compaction ends, what is hot in it needs its room in the cache twice.
-    options.set_target_file_size_base(plan.write_buffer.clamp(4 << 20, 64 << 20));
-    options.set_max_compaction_bytes((memory / 2).max(64 << 20));
-    options.set_compaction_readahead_size((memory as usize / 256).min(2 << 20));
+    options.set_target_file_size_base(plan.table());
+    options.set_max_compaction_bytes(plan.compaction());
+    options.set_compaction_readahead_size(plan.compaction_readahead() as usize);
 
     options.set_enable_blob_files(true);
     options.set_min_blob_size(MIN_BLOB_BYTES);
@@ -53,4 +51,22 @@ pub fn tune(options: &mut Options, table: &mut BlockBasedOptions, memory: u64) {
 
     options.set_keep_log_file_num(4);
     options.set_max_log_file_size(16 << 20);
+}
+
+/// The options of a column family that [`tune`] takes from the budget, for when that changes.
+pub(crate) fn family_sizes(plan: &Plan) -> [NamedSize; 4] {
+    [
+        ("write_buffer_size", plan.write_buffer),
+        ("arena_block_size", plan.arena_block()),
+        ("target_file_size_base", plan.table()),
+        ("max_compaction_bytes", plan.compaction()),
+    ]
+}
+
+/// The same, of the whole database.
+pub(crate) fn database_sizes(plan: &Plan) -> [NamedSize; 2] {
+    [
+        ("max_total_wal_size", plan.logs()),
+        ("compaction_readahead_size", plan.compaction_readahead()),
+    ]
 }

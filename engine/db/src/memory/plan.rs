@@ -36,6 +36,28 @@ impl Plan {
         }
     }
 
+    /// A namespace that is seldom written must not keep every log since its last flush.
+    pub fn logs(&self) -> u64 {
+        4 * self.memtables
+    }
+
+    pub fn arena_block(&self) -> u64 {
+        (self.write_buffer / 8).min(256 * KIB)
+    }
+
+    pub fn table(&self) -> u64 {
+        self.write_buffer.clamp(4 * MIB, 64 * MIB)
+    }
+
+    /// Until a compaction ends, what is hot in it needs its room in the cache twice.
+    pub fn compaction(&self) -> u64 {
+        (self.budget / 2).max(64 * MIB)
+    }
+
+    pub fn compaction_readahead(&self) -> u64 {
+        (self.budget / 256).min(2 * MIB)
+    }
+
     /// What code, stacks, I/O buffers and the allocator take when they cannot be measured.
     pub fn usual_overhead(&self) -> u64 {
         (12 * MIB).min(self.budget / 4) + (self.budget / 32).min(64 * MIB)

@@ -14,7 +14,7 @@ use crate::expiry::{Clock, Reclaimer};
 use crate::heat::HotKeys;
 use crate::memory::Plan;
 use crate::options::Options;
-use crate::rocks::{self, BlockCache};
+use crate::rocks::{self, BlockCache, NamedSize};
 use crate::tuning;
 
 /// Goes into the OPTIONS file, where it says that tierkv was the last to open the database.
@@ -147,14 +147,10 @@ impl Configuration {
         Ok(options)
     }
 
-    /// Whether the size of a memtable follows the budget.
-    pub fn sizes_memtables(&self) -> bool {
-        !words(&self.user_options).any(|word| word == "write_buffer_size")
-    }
-
-    /// Whether the bound on the logs follows the budget.
-    pub fn sizes_logs(&self) -> bool {
-        !words(&self.user_options).any(|word| word == "max_total_wal_size")
+    /// Those of `sizes` that the user's options leave to the budget.
+    pub fn not_set_by_user(&self, sizes: &[NamedSize]) -> Vec<NamedSize> {
+        let is_set = |name| words(&self.user_options).any(|word| word == name);
+        sizes.iter().copied().filter(|&(name, _)| !is_set(name)).collect()
     }
 
     pub fn watch_history(&self) -> u64 {

@@ -6,7 +6,8 @@ use std::ops::Deref;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
-use super::ffi::{self, c_string, checked};
+use super::ffi::{self, checked};
+use super::options::{NamedSize, change_sizes};
 use super::{Rocks, Snapshot};
 use crate::error::Result;
 
@@ -69,13 +70,10 @@ impl Column {
         })
     }
 
-    pub fn set_option(&self, name: &CStr, value: u64) -> Result<()> {
-        let value = c_string(value.to_string())?;
-        // SAFETY: see the parent module. Both arrays have the one element that is claimed.
-        checked(|error| unsafe {
-            let (names, values) = ([name.as_ptr()], [value.as_ptr()]);
-            let db = self.rocks.raw;
-            ffi::rocksdb_set_options_cf(db, self.raw, 1, names.as_ptr(), values.as_ptr(), error);
+    pub fn set_sizes(&self, sizes: &[NamedSize]) -> Result<()> {
+        // SAFETY: see the parent module, and `change_sizes` for the arrays.
+        change_sizes(sizes, |count, names, values, error| unsafe {
+            ffi::rocksdb_set_options_cf(self.rocks.raw, self.raw, count, names, values, error);
         })
     }
 

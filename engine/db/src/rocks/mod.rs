@@ -32,7 +32,8 @@ pub(crate) use self::events::Events;
 use self::ffi::{c_path, c_string, checked};
 pub(crate) use self::live_files::LiveFile;
 pub(crate) use self::options::{
-    flush_one_at_a_time, set_builtin_merge_operator, skip_incompressible, use_prefix_memtable,
+    NamedSize, flush_one_at_a_time, set_builtin_merge_operator, skip_incompressible,
+    use_prefix_memtable,
 };
 pub(crate) use self::table_watch::report_hot_blocks;
 use crate::error::{Error, Result};
@@ -129,13 +130,11 @@ impl Rocks {
         checked(|error| unsafe { ffi::rocksdb_flush_wal(self.raw, 1, error) })
     }
 
-    /// Changes an option of the whole database.
-    pub fn set_option(&self, name: &CStr, value: u64) -> Result<()> {
-        let value = c_string(value.to_string())?;
-        // SAFETY: see the module. Both arrays have the one element that is claimed.
-        checked(|error| unsafe {
-            let (names, values) = ([name.as_ptr()], [value.as_ptr()]);
-            ffi::rocksdb_set_db_options(self.raw, 1, names.as_ptr(), values.as_ptr(), error);
+    /// Changes options of the whole database.
+    pub fn set_sizes(&self, sizes: &[NamedSize]) -> Result<()> {
+        // SAFETY: see the module, and `change_sizes` for the arrays.
+        options::change_sizes(sizes, |count, names, values, error| unsafe {
+            ffi::rocksdb_set_db_options(self.raw, count, names, values, error);
         })
     }
 

@@ -1,8 +1,11 @@
-//! Options that the C API cannot express.
+//! Options that the `rocksdb` crate cannot set.
+
+use std::ffi::{c_char, c_int};
 
 use rocksdb::{AsRawPtr, Options};
 
-use super::ffi;
+use super::ffi::{self, c_string, checked};
+use crate::error::Result;
 
 /// Uses the memtable of `memtable.cc`, which is only for the bytewise comparator.
 pub(crate) fn use_prefix_memtable(options: &mut Options) {
@@ -40,4 +43,24 @@ pub(crate) fn set_builtin_merge_operator(options: &mut Options, description: &st
             ffi::tierkv_set_builtin_merge_operator(options.as_raw_ptr(), description.as_ptr())
         }
     })
+}
+
+/// The name of an option, and its value in bytes.
+pub(crate) type NamedSize = (&'static str, u64);
+
+/// Gives `call` a count, and that many terminated names and values, which live until it returns.
+/// RocksDB writes an OPTIONS file for each call, and refuses one that changes nothing.
+pub(super) fn change_sizes(
+    sizes: &[NamedSize],
+    call: impl FnOnce(c_int, *const *const c_char, *const *const c_char, *mut *mut c_char),
+) -> Result<()> {
+    if sizes.is_empty() {
+        return Ok(());
+    }
+    let texts =
+        sizes.iter().map(|&(name, bytes)| Ok((c_string(name)?, c_string(bytes.to_string())?)));
+    let texts: Vec<_> = texts.collect::<Result<_>>()?;
+    let (names, values): (Vec<_>, Vec<_>) =
+        texts.iter().map(|(name, value)| (name.as_ptr(), value.as_ptr())).unzip();
+    checked(|error| call(sizes.len() as c_int, names.as_ptr(), values.as_ptr(), error))
 }

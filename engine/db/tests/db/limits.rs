@@ -58,3 +58,11 @@ fn option_strings_reach_rocksdb() {
         assert!(saved.contains(line), "{line}");
     }
 }
+
+#[test]
+fn flushes_run_one_at_a_time_however_many_jobs_there_are() {
+    let Fresh(_db, dir) = &fresh(options().rocksdb_options("max_background_jobs=16"));
+    let saved = saved_options(dir.path());
+    assert!(saved.contains("max_background_flushes=1"));
+    assert!(saved.contains("max_background_compactions=12"));
+}

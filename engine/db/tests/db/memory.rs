@@ -42,14 +42,21 @@ fn the_caches_follow_the_budget_and_reservations() {
 }
 
 #[test]
-fn the_bound_on_the_logs_follows_the_budget_unless_it_was_set() {
-    for (text, bound) in [("", 384 * MIB), ("max_total_wal_size=50000000", 50_000_000)] {
-        let Fresh(db, dir) = &fresh(options().rocksdb_options(text));
-        db.set_memory(384 * MIB).unwrap();
-        let is_options = |path: &std::path::Path| path.to_string_lossy().contains("OPTIONS-");
-        let (_, saved) = files(dir.path()).into_iter().rfind(|(path, _)| is_options(path)).unwrap();
-        let line = format!("max_total_wal_size={bound}\n");
-        assert!(String::from_utf8(saved).unwrap().contains(&line), "{line}");
+fn a_new_budget_gives_rocksdb_the_options_that_opening_with_it_would() {
+    let all_of_the_database = "max_total_wal_size=50000000;compaction_readahead_size=65536";
+    for text in ["", "write_buffer_size=5000000", all_of_the_database] {
+        for budget in [32 * MIB, 384 * MIB] {
+            let Fresh(changed, changed_dir) = &fresh(options().rocksdb_options(text));
+            changed.set_memory(budget).unwrap();
+            let Fresh(_, opened_dir) = &fresh(options().rocksdb_options(text).memory(budget));
+            let saved = saved_options(changed_dir.path());
+            let opened = saved_options(opened_dir.path());
+            // RocksDB sets this one by itself at any change, and our files ignore it.
+            let matters = |line: &&String| !line.starts_with("bytes_per_sync=");
+            let differences: Vec<_> = saved.symmetric_difference(&opened).filter(matters).collect();
+            assert!(differences.is_empty(), "{differences:?}");
+            assert!(text.split_terminator(';').all(|option| saved.contains(option)));
+        }
     }
 }
 

@@ -1,6 +1,6 @@
 //! What the scenarios share.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -70,6 +70,13 @@ pub fn files(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
 
 pub fn files_ending(dir: &Path, suffix: &str) -> Vec<PathBuf> {
     files(dir).into_keys().filter(|path| path.to_string_lossy().ends_with(suffix)).collect()
+}
+
+/// The lines of the newest OPTIONS file.
+pub fn saved_options(dir: &Path) -> BTreeSet<String> {
+    let is_options = |path: &Path| path.to_string_lossy().contains("OPTIONS-");
+    let (_, text) = files(dir).into_iter().rfind(|(path, _)| is_options(path)).unwrap();
+    str::from_utf8(&text).unwrap().lines().map(|line| line.trim().to_owned()).collect()
 }
 
 pub fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {

@@ -78,6 +78,7 @@ impl Engine {
         family.check_alive()?;
         family.column.drop_family()?;
         self.catalog.write().remove(&family);
+        self.events.end_stall(&FamilyName { namespace: name.into(), ttl: family.ttl }.column());
         self.feed.end_family(family.id, &catalog::not_found(name));
         Ok(())
     }

@@ -58,11 +58,14 @@ pub(crate) struct Source<'a> {
     /// `None` reads the latest data.
     pub moment: Option<&'a Moment>,
     pub max_bytes: u64,
+    /// When expiry is judged. It is taken before the read: a later time could expire a value that
+    /// has been renewed meanwhile.
+    pub time: Millis,
 }
 
 impl<'a> Source<'a> {
-    pub fn latest(engine: &'a Engine, family: &'a Family) -> Self {
-        Self { engine, family, moment: None, max_bytes: u64::MAX }
+    pub fn latest(engine: &'a Engine, family: &'a Family, time: Millis) -> Self {
+        Self { engine, family, moment: None, max_bytes: u64::MAX, time }
     }
 
     /// The value as RocksDB holds it, expired or not.
@@ -92,12 +95,12 @@ impl<'a> Source<'a> {
         Ok(probe)
     }
 
-    /// What a user sees of a stored value now.
+    /// What a user sees of a stored value.
     pub fn value(&self, stored: Option<Bytes>) -> Result<Option<Bytes>> {
         if !self.family.ttl {
             return Ok(stored);
         }
-        Ok(self.decode(stored, self.time())?.map(|found| found.value))
+        Ok(self.decode(stored)?.map(|found| found.value))
     }
 
     /// Reads RocksDB, and offers the record to the cache under a ticket taken before the read.
@@ -125,20 +128,12 @@ impl<'a> Source<'a> {
         }
     }
 
-    /// The time at which expiry is judged.
-    pub fn time(&self) -> Millis {
-        if !self.family.ttl {
-            return 0;
-        }
-        self.moment.and_then(Moment::time).unwrap_or_else(|| self.engine.clock.now())
-    }
-
-    /// What a user sees of a stored value at `time`.
-    pub fn decode(&self, stored: Option<Bytes>, time: Millis) -> Result<Option<Found>> {
+    /// The same, with its expiry time.
+    pub fn decode(&self, stored: Option<Bytes>) -> Result<Option<Found>> {
         let Some(mut value) = stored else { return Ok(None) };
         let (length, expiry) = self.split(&value).map(|(user, expiry)| (user.len(), expiry))?;
         value.truncate(length);
-        Ok((time < expiry).then_some(Found { value, expiry }))
+        Ok((self.time < expiry).then_some(Found { value, expiry }))
     }
 
     pub fn split<'v>(&self, stored: &'v [u8]) -> Result<(&'v [u8], Millis)> {
@@ -147,9 +142,10 @@ impl<'a> Source<'a> {
 
     fn check_size(&self, stored: Option<&[u8]>) -> Result<()> {
         match stored {
-            Some(stored) if stored.len() as u64 > self.max_bytes => {
-                check_size("value", self.split(stored)?.0.len(), self.max_bytes)
-            }
+            Some(stored) if stored.len() as u64 > self.max_bytes => match self.split(stored)? {
+                (_, expiry) if expiry <= self.time => Ok(()),
+                (value, _) => check_size("value", value.len(), self.max_bytes),
+            },
             _ => Ok(()),
         }
     }

@@ -20,8 +20,9 @@ use crate::catalog::Family;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::expiry;
+use crate::mutation::Millis;
 use crate::range::KeyRange;
-use crate::records::Probe;
+use crate::records::{Probe, Ticket};
 
 /// A key with its value.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,7 +62,7 @@ impl Reader {
     /// The value of `key` with its expiry time.
     pub fn get_entry(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry>> {
         let source = self.source();
-        Ok(source.decode(source.stored(key.as_ref())?, source.time())?.map(|found| Entry {
+        Ok(source.decode(source.stored(key.as_ref())?)?.map(|found| Entry {
             key: Bytes::copy_from_slice(key.as_ref()),
             value: found.value,
             expires_at: expiry::to_system_time(found.expiry),
@@ -96,8 +97,7 @@ impl Reader {
                 break;
             }
         }
-        let (reader, key) = (self.clone(), key.as_ref().to_vec());
-        source.value(self.engine.helpers.run(move || reader.source().load(&key, ticket)).await?)
+        source.value(self.clone().load_on_helper(key.as_ref(), ticket, source.time).await?)
     }
 
     /// The values of `keys`, in their order, all from one consistent view.
@@ -129,17 +129,44 @@ impl Reader {
     /// A reader that refuses to return more than `bytes` of values from one `get` or `multi_get`,
     /// or as one entry of a scan. It fails with [`TooLarge`](crate::ErrorKind::TooLarge) and
     /// [`Error::needed_bytes`], so that a caller can make room and ask again.
+    ///
+    /// A large read is refused before it is made, by its length. So a value that has expired, or a
+    /// block of over 1 MiB that stock RocksDB wrote, can need room too.
     #[must_use]
     pub fn max_bytes(&self, bytes: u64) -> Self {
         Self { max_bytes: Some(bytes), ..self.clone() }
     }
 
+    async fn load_on_helper(
+        self,
+        key: &[u8],
+        ticket: Option<Ticket>,
+        time: Millis,
+    ) -> Result<Option<Bytes>> {
+        let (engine, key) = (self.engine.clone(), key.to_vec());
+        engine.helpers.run(move || self.source_at(time).load(&key, ticket)).await
+    }
+
+    /// The time at which a read that starts now judges expiry.
+    fn time(&self) -> Millis {
+        if !self.family.ttl {
+            return 0;
+        }
+        let held = self.moment.as_deref().and_then(Moment::time);
+        held.unwrap_or_else(|| self.engine.clock.now())
+    }
+
     fn source(&self) -> Source<'_> {
+        self.source_at(self.time())
+    }
+
+    fn source_at(&self, time: Millis) -> Source<'_> {
         Source {
             engine: &self.engine,
             family: &self.family,
             moment: self.moment.as_deref(),
             max_bytes: self.max_bytes.unwrap_or(u64::MAX),
+            time,
         }
     }
 }

@@ -51,7 +51,7 @@ impl<'r> MultiGet<'r> {
         };
         if reader.moment.is_some() {
             engine.memory.note_table_reads(keys.len() as u64);
-            this.time = this.source().time();
+            this.time = reader.time();
             this.wanted.extend((0..keys.len()).map(|index| Wanted { index, ticket: None }));
             return Ok(this);
         }
@@ -61,14 +61,14 @@ impl<'r> MultiGet<'r> {
         let partition = &reader.family.records;
         let mut probes: Vec<_> =
             keys.iter().map(|key| engine.records.probe(partition, key.as_ref())).collect();
-        this.time = this.source().time();
+        this.time = reader.time();
         let current = |probe: &Probe| match probe {
             Probe::Hit(_, ticket) => engine.records.is_current(partition, ticket),
             Probe::Miss(_) => false,
         };
         if !probes.iter().all(current) {
-            this.moment = Some(Arc::new(Moment::now(engine, reader.family.ttl)));
-            this.time = this.source().time();
+            let moment = this.moment.insert(Arc::new(Moment::now(engine, reader.family.ttl)));
+            this.time = moment.time().unwrap_or(this.time);
             for probe in &mut probes {
                 if matches!(probe, Probe::Hit(..)) && !current(probe) {
                     *probe = Probe::Miss(None);
@@ -115,8 +115,8 @@ impl<'r> MultiGet<'r> {
             let mut reader = self.reader.clone();
             reader.moment = reader.moment.or(self.moment.clone());
             for Wanted { index, ticket } in window {
-                let (reader, key) = (reader.max_bytes(self.room()), keys[index].as_ref().to_vec());
-                let stored = engine.helpers.run(move || reader.source().load(&key, ticket)).await;
+                let (reader, key) = (reader.max_bytes(self.room()), keys[index].as_ref());
+                let stored = reader.load_on_helper(key, ticket, self.time).await;
                 self.accept(index, stored)?;
             }
         }
@@ -156,7 +156,7 @@ impl<'r> MultiGet<'r> {
                 self.bytes += error.needed_bytes().unwrap_or_default();
             }
             stored => {
-                let value = self.source().decode(stored?, self.time)?.map(|found| found.value);
+                let value = self.source().value(stored?)?;
                 self.bytes += value.as_ref().map_or(0, |value| value.len() as u64);
                 self.values[index] = value;
             }
@@ -173,12 +173,13 @@ impl<'r> MultiGet<'r> {
         Error::too_large("result", self.bytes, self.max_bytes)
     }
 
+    /// Only a caller that has a limit of its own expects a value to be refused unread.
     fn room(&self) -> u64 {
-        self.max_bytes.saturating_sub(self.bytes)
+        self.reader.max_bytes.map_or(u64::MAX, |bytes| bytes.saturating_sub(self.bytes))
     }
 
     fn source(&self) -> Source<'_> {
-        let source = self.reader.source();
+        let source = self.reader.source_at(self.time);
         Source {
             moment: source.moment.or(self.moment.as_deref()),
             max_bytes: self.room(),

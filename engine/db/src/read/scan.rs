@@ -231,7 +231,6 @@ impl Scan {
             return Ok(());
         }
         let source = self.reader.source();
-        let time = source.time();
         // The expiry time is stored with the value, and does not count towards the limit.
         let values = match (self.keys_only, source.family.ttl, self.reader.max_bytes) {
             (true, false, _) => Values::None,
@@ -252,7 +251,7 @@ impl Scan {
                 return Ok(false);
             };
             let (value, expiry) = source.split(stored)?;
-            if expiry <= time {
+            if expiry <= source.time {
                 return Ok(true);
             }
             let value = if self.keys_only { &[] } else { value };

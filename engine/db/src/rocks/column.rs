@@ -6,7 +6,7 @@ use std::ops::Deref;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
-use super::ffi::{self, checked};
+use super::ffi::{self, checked, reconfigure};
 use super::options::{NamedSize, change_sizes};
 use super::{Rocks, Snapshot};
 use crate::error::Result;
@@ -79,7 +79,9 @@ impl Column {
 
     pub fn drop_family(&self) -> Result<()> {
         // SAFETY: see the parent module.
-        checked(|error| unsafe { ffi::rocksdb_drop_column_family(self.rocks.raw, self.raw, error) })
+        reconfigure(|error| unsafe {
+            ffi::rocksdb_drop_column_family(self.rocks.raw, self.raw, error)
+        })
     }
 
     /// A numeric property, or 0 if RocksDB does not know it.

@@ -1,5 +1,6 @@
 //! What RocksDB reports from its own threads: errors that stop writes, and stalls.
 
+use std::collections::BTreeSet;
 use std::ffi::{CStr, c_char, c_void};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -33,8 +34,8 @@ struct Starvation {
 #[derive(Default)]
 struct Stalls {
     count: u64,
-    /// How many column families are stalled, and since when any has been.
-    families: u64,
+    /// The column families that are stalled, and since when any has been.
+    columns: BTreeSet<String>,
     since: Option<Instant>,
     finished: Duration,
 }
@@ -84,6 +85,21 @@ impl Events {
         let running = stalls.since.map_or(Duration::ZERO, |since| since.elapsed());
         (stalls.count, stalls.finished + running, stalls.since.is_some())
     }
+
+    pub fn is_stalled(&self) -> bool {
+        self.stalls.lock().since.is_some()
+    }
+
+    /// RocksDB does not report the end of a stall that ends with its column family.
+    pub fn end_stall(&self, column: &str) {
+        let mut stalls = self.stalls.lock();
+        stalls.columns.remove(column);
+        if stalls.columns.is_empty()
+            && let Some(since) = stalls.since.take()
+        {
+            stalls.finished += since.elapsed();
+        }
+    }
 }
 
 unsafe extern "C" fn writes_stopped(state: *const c_void, status: *const c_char) {
@@ -120,21 +136,17 @@ unsafe extern "C" fn writes_resumed(state: *const c_void) {
     }
 }
 
-unsafe extern "C" fn stall_changed(state: *const c_void, stalled: bool) {
-    // SAFETY: the listener passes the reference that it owns.
-    let mut stalls = unsafe { &*state.cast::<Events>() }.stalls.lock();
-    if stalled {
-        stalls.count += 1;
-        stalls.families += 1;
-        stalls.since.get_or_insert_with(Instant::now);
-    } else {
-        stalls.families = stalls.families.saturating_sub(1);
-        if stalls.families == 0
-            && let Some(since) = stalls.since.take()
-        {
-            stalls.finished += since.elapsed();
-        }
+unsafe extern "C" fn stall_changed(state: *const c_void, column: *const c_char, stalled: bool) {
+    // SAFETY: the listener passes the reference that it owns, and a terminated string.
+    let (events, column) = unsafe { (&*state.cast::<Events>(), CStr::from_ptr(column)) };
+    let column = column.to_string_lossy();
+    if !stalled {
+        return events.end_stall(&column);
     }
+    let mut stalls = events.stalls.lock();
+    stalls.count += 1;
+    stalls.columns.insert(column.into_owned());
+    stalls.since.get_or_insert_with(Instant::now);
 }
 
 unsafe extern "C" fn release(state: *const c_void) {

@@ -21,7 +21,7 @@ struct EventCallbacks {
   void (*writes_stopped)(const void* state, const char* status);
   void (*compaction_starved)(const void* state, const char* status);
   void (*writes_resumed)(const void* state);
-  void (*stall_changed)(const void* state, bool stalled);
+  void (*stall_changed)(const void* state, const char* column, bool stalled);
   void (*release)(const void* state);
 };
 
@@ -47,7 +47,7 @@ class Listener final : public EventListener {
   void OnStallConditionsChanged(const WriteStallInfo& info) override {
     const bool was = info.condition.prev != WriteStallCondition::kNormal;
     const bool is = info.condition.cur != WriteStallCondition::kNormal;
-    if (was != is) callbacks_.stall_changed(callbacks_.state, is);
+    if (was != is) callbacks_.stall_changed(callbacks_.state, info.cf_name.c_str(), is);
   }
 
  private:

@@ -15,7 +15,7 @@ pub(super) struct EventCallbacks {
     pub writes_stopped: unsafe extern "C" fn(*const c_void, *const c_char),
     pub compaction_starved: unsafe extern "C" fn(*const c_void, *const c_char),
     pub writes_resumed: unsafe extern "C" fn(*const c_void),
-    pub stall_changed: unsafe extern "C" fn(*const c_void, bool),
+    pub stall_changed: unsafe extern "C" fn(*const c_void, *const c_char, bool),
     pub release: unsafe extern "C" fn(*const c_void),
 }
 
@@ -74,6 +74,18 @@ pub(super) fn checked<T>(call: impl FnOnce(*mut *mut c_char) -> T) -> Result<T> 
     }
     // SAFETY: the C API stores a string from `strdup` there, which is now ours.
     Err(Error::from_status(unsafe { take_string(error) }))
+}
+
+/// Runs a call that changes something and then rewrites the OPTIONS file. The change stands even if
+/// that file cannot be written, so it has succeeded then too. The next open writes the file anew.
+pub(super) fn reconfigure(call: impl FnOnce(*mut *mut c_char)) -> Result<()> {
+    match checked(call) {
+        Err(error) if error.to_string().contains("Unable to persist options") => {
+            tracing::warn!(%error, "the OPTIONS file is out of date");
+            Ok(())
+        }
+        outcome => outcome,
+    }
 }
 
 /// # Safety

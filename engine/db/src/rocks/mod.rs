@@ -29,14 +29,14 @@ pub(crate) use self::block_cache::BlockCache;
 pub(crate) use self::column::Column;
 pub(crate) use self::cursor::Values;
 pub(crate) use self::events::Events;
-use self::ffi::{c_path, c_string, checked};
+use self::ffi::{c_path, c_string, checked, reconfigure};
 pub(crate) use self::live_files::LiveFile;
 pub(crate) use self::options::{
     NamedSize, flush_one_at_a_time, set_builtin_merge_operator, skip_incompressible,
     use_prefix_memtable,
 };
 pub(crate) use self::table_watch::report_hot_blocks;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Mode {
@@ -104,14 +104,23 @@ impl Rocks {
 
     pub fn create_column(self: &Arc<Self>, name: &str, options: &Options) -> Result<Column> {
         let name = c_string(name)?;
-        // SAFETY: see the module. The new handle belongs to this database.
-        unsafe {
-            let options = options.as_raw_ptr();
-            checked(|error| {
-                ffi::rocksdb_create_column_family(self.raw, options, name.as_ptr(), error)
-            })
-            .map(|raw| Column::new(self, raw))
-        }
+        let mut column = None;
+        // SAFETY: see the module. The list has `count` handles, which belong to this database.
+        // The call for a single family would lose the handle if the OPTIONS file fails.
+        reconfigure(|error| unsafe {
+            let (options, names, mut count) = (options.as_raw_ptr(), [name.as_ptr()], 0);
+            let list = ffi::rocksdb_create_column_families(
+                self.raw,
+                options,
+                1,
+                names.as_ptr(),
+                &raw mut count,
+                error,
+            );
+            column = (count == 1).then(|| Column::new(self, *list));
+            ffi::rocksdb_create_column_families_destroy(list);
+        })?;
+        column.ok_or_else(|| Error::new(ErrorKind::Io, "RocksDB created no column family"))
     }
 
     pub fn sequence(&self) -> u64 {

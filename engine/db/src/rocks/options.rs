@@ -4,7 +4,7 @@ use std::ffi::{c_char, c_int};
 
 use rocksdb::{AsRawPtr, Options};
 
-use super::ffi::{self, c_string, checked};
+use super::ffi::{self, c_string, reconfigure};
 use crate::error::Result;
 
 /// Uses the memtable of `memtable.cc`, which is only for the bytewise comparator.
@@ -62,5 +62,5 @@ pub(super) fn change_sizes(
     let texts: Vec<_> = texts.collect::<Result<_>>()?;
     let (names, values): (Vec<_>, Vec<_>) =
         texts.iter().map(|(name, value)| (name.as_ptr(), value.as_ptr())).unzip();
-    checked(|error| call(sizes.len() as c_int, names.as_ptr(), values.as_ptr(), error))
+    reconfigure(|error| call(sizes.len() as c_int, names.as_ptr(), values.as_ptr(), error))
 }

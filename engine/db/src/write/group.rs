@@ -90,9 +90,9 @@ impl<'a> Group<'a> {
 
     fn check_guards(&self, mutation: &Mutation) -> Result<()> {
         for (index, guard) in mutation.guards.iter().enumerate() {
-            let source = Source::latest(self.engine, self.catalog.by_id(guard.family)?);
-            let current = source.decode(source.stored(guard.key)?, mutation.time)?;
-            let current = current.map(|found| found.value);
+            let family = self.catalog.by_id(guard.family)?;
+            let source = Source::latest(self.engine, family, mutation.time);
+            let current = source.value(source.stored(guard.key)?)?;
             if !guard.expect.holds(current.as_deref()) {
                 return Err(Error::condition(index, current));
             }
@@ -112,6 +112,8 @@ impl<'a> Group<'a> {
                 EffectKind::Put { value, expiry }
             }
             Action::Delete => EffectKind::Delete,
+            // RocksDB would number it now, but not when it replays the log.
+            Action::DeleteUpTo { end: Some(end) } if end == operation.key => return Ok(()),
             Action::DeleteUpTo { end: Some(end) } => EffectKind::DeleteUpTo { end: end.into() },
             Action::DeleteUpTo { end: None } => {
                 EffectKind::DeleteUpTo { end: self.past_last_key(family, operation.key)? }

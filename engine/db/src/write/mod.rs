@@ -81,6 +81,10 @@ impl Engine {
         if waits || size > MAX_COMBINED_BYTES || self.memory.memtables_exceed_share(0) {
             return Err(Error::would_block());
         }
+        // Each write that RocksDB refuses still uses up its share of the slowed rate.
+        if self.events.is_stalled() {
+            return Err(Error::would_block());
+        }
         let mut writer = self.combiner.turn_soon().ok_or_else(Error::would_block)?;
         let mut outcomes =
             Group::apply(self, &mut writer, &[mutation], Durability::LoggedUnlessStalled);
@@ -99,7 +103,7 @@ impl Engine {
         for guard in mutation.guards {
             let family = self.catalog.read().by_id(guard.family).cloned();
             // The read that counts comes later, and reports any failure.
-            let _ = family.and_then(|family| Source::latest(self, &family).stored(guard.key));
+            let _ = family.and_then(|family| Source::latest(self, &family, 0).stored(guard.key));
         }
     }
 

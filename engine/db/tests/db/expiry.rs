@@ -1,8 +1,10 @@
 //! Time to live.
 
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, UNIX_EPOCH};
 
-use tierkv::{Batch, ErrorKind, KeyRange, NamespaceOptions, WriteOptions};
+use tierkv::{Batch, ErrorKind, KeyRange, Namespace, NamespaceOptions, WriteOptions};
 
 use crate::support::*;
 
@@ -37,6 +39,52 @@ fn an_expired_key_is_invisible_at_once_and_reclaimed_unless_a_snapshot_can_see_i
     db.compact().unwrap();
     assert!(table_bytes() < 5000);
     assert_eq!(sessions.get_entry("lasting").unwrap().unwrap().expires_at, None);
+}
+
+#[test]
+fn a_key_that_is_renewed_during_a_read_is_never_missing() {
+    let (seconds, renewing) =
+        (Arc::new(AtomicU64::new(0)), Arc::new(Mutex::new(None::<Namespace>)));
+    let pending = renewing.clone();
+    let renew = |leases: &Namespace| leases.put_with("a", "x", WriteOptions::new().ttl(MINUTE));
+    // While the reader looks at the clock, the key is renewed and its old life runs out.
+    let Fresh(db, _dir) = &fresh(options().clock(move || {
+        let leases = pending.lock().unwrap().take();
+        if let Some(leases) = leases {
+            seconds.fetch_add(1, SeqCst);
+            renew(&leases).unwrap();
+            seconds.fetch_add(59, SeqCst);
+        }
+        UNIX_EPOCH + Duration::from_secs(seconds.load(SeqCst))
+    }));
+    let leases = db.create_namespace("leases", NamespaceOptions::new().ttl(true)).unwrap();
+    let reads: [fn(&Namespace) -> bool; 5] = [
+        |it| it.get("a").unwrap().is_some(),
+        |it| it.get_entry("a").unwrap().is_some(),
+        |it| it.try_get("a").unwrap().is_some(),
+        |it| block_on(it.get_async("a")).unwrap().is_some(),
+        |it| it.multi_get(&["a"]).unwrap()[0].is_some(),
+    ];
+    for (index, read) in reads.into_iter().enumerate() {
+        renew(&leases).unwrap();
+        *renewing.lock().unwrap() = Some(leases.clone());
+        assert!(read(&leases), "read {index}");
+    }
+}
+
+#[test]
+fn an_expired_value_counts_towards_no_limit() {
+    let clock = FakeClock::default();
+    let Fresh(db, _dir) = &fresh(clock.install(options().max_batch_size(3 << 20)));
+    let blobs = db.create_namespace("blobs", NamespaceOptions::new().ttl(true)).unwrap();
+    blobs.put("lasting", noise(1, 2 << 20)).unwrap();
+    blobs.put_with("expired", noise(2, 2 << 20), WriteOptions::new().ttl(MINUTE)).unwrap();
+    clock.advance(60);
+    assert_eq!(blobs.max_bytes(10).get("expired").unwrap(), None);
+
+    db.flush().and_then(|()| db.set_cache_bypass(true)).unwrap();
+    let values = blobs.multi_get(&["expired", "lasting", "expired"]).unwrap();
+    assert!(values.iter().map(Option::is_some).eq([false, true, false]));
 }
 
 #[test]

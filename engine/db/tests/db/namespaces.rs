@@ -61,3 +61,16 @@ fn a_namespace_of_another_database_is_refused() {
     );
     assert_eq!(kind(one.snapshot().namespace(other)), ErrorKind::InvalidArgument);
 }
+
+#[test]
+fn a_stall_turns_away_writes_that_may_not_wait_and_ends_with_its_namespace() {
+    let slows_early = "compaction_style=kCompactionStyleNone;level0_file_num_compaction_trigger=1;\
+                       level0_slowdown_writes_trigger=2";
+    let Fresh(db, _dir) = &fresh(options().rocksdb_options(slows_early));
+    let stalled = db.create_namespace("stalled", NamespaceOptions::new()).unwrap();
+    (0..2).for_each(|_| stalled.put("key", "").and_then(|_| db.flush()).unwrap());
+    eventually("writes are slowed", || db.stats().compaction.stalled);
+    assert_eq!(kind(db.try_write(Batch::new().put("key", ""))), ErrorKind::WouldBlock);
+    db.drop_namespace("stalled").unwrap();
+    assert!(!db.stats().compaction.stalled);
+}

@@ -1,7 +1,7 @@
 //! A write or sync fails: the error reaches the caller and sticks, and nothing is acknowledged that
 //! was not kept.
 
-use tierkv::{ErrorKind, WriteOptions};
+use tierkv::{ErrorKind, NamespaceOptions, WriteOptions};
 use tierkv_fs::io::Disk;
 use tierkv_fs::io::sim::{Call, Crash, Fault, Medium, Rule};
 
@@ -69,6 +69,26 @@ fn a_failed_backup_leaves_the_database_healthy_and_its_name_free() {
     db.health().unwrap();
     machine.disk.heal();
     db.backup("/backups/monday").unwrap();
+}
+
+#[test]
+fn changes_stand_whole_when_the_options_file_cannot_be_written() {
+    for fault in [Fault::NoSpace, Fault::Io] {
+        let machine = Machine::new(1, 0);
+        let db = machine.open();
+        let dropped = db.create_namespace("dropped", NamespaceOptions::new()).unwrap();
+        machine.disk.inject(Rule::new(fault).on(&[Call::Write]).path("OPTIONS"));
+        db.drop_namespace("dropped").unwrap();
+        let created = db.create_namespace("created", NamespaceOptions::new()).unwrap();
+        db.set_memory(128 << 20).unwrap();
+        assert!(machine.disk.faults_injected() >= 3);
+
+        assert_eq!(dropped.put("key", "").unwrap_err().kind(), ErrorKind::NotFound);
+        created.put("key", "value").and_then(|_| db.sync()).unwrap();
+        let db = machine.after(Crash::PowerLoss).open();
+        assert_eq!(db.namespace("created").unwrap().get("key").unwrap().unwrap(), "value");
+        assert_eq!(db.namespace("dropped").unwrap_err().kind(), ErrorKind::NotFound);
+    }
 }
 
 #[test]

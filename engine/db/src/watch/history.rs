@@ -18,8 +18,8 @@ pub(super) struct History {
     bytes: usize,
     commits: VecDeque<(u64, Bytes)>,
     buffer: BytesMut,
-    /// A commit over half the capacity is queued without its values, lest it push all else out.
-    /// The last such commit that somebody was watching is kept whole here.
+    /// A commit over half the capacity is queued without its values, or if need be its keys, lest it
+    /// push all else out. The last such commit that somebody was watching is kept whole here.
     large: Option<(u64, Bytes)>,
     /// Every commit after this sequence number is queued.
     pub floor: u64,
@@ -66,7 +66,9 @@ impl History {
             }
             size = encoding::size(effects, false);
         }
-        let encoded = if size > BUFFER_BYTES / 8 {
+        let encoded = if size > self.capacity / 2 {
+            encoding::encode_spans(effects)
+        } else if size > BUFFER_BYTES / 8 {
             encoding::encode(effects, whole, &mut BytesMut::with_capacity(size))
         } else {
             if self.buffer.capacity() < size {
@@ -74,7 +76,7 @@ impl History {
             }
             encoding::encode(effects, whole, &mut self.buffer)
         };
-        self.bytes += size + SLOT_BYTES;
+        self.bytes += encoded.len() + SLOT_BYTES;
         self.commits.push_back((sequence, encoded));
         self.trim();
     }

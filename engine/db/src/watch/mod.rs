@@ -100,7 +100,10 @@ impl Watcher {
         range: KeyRange,
         after: Option<u64>,
     ) -> Result<Self> {
-        Ok(Self { interest: feed.register(family, range, after)?, feed: feed.clone() })
+        let watcher = Self { interest: feed.register(family, range, after)?, feed: feed.clone() };
+        // If nothing has matched since `after`, this makes it idle. `recv` meets any error again.
+        let _ = watcher.peek(Waker::noop());
+        Ok(watcher)
     }
 
     /// Waits for the next commit.
@@ -134,20 +137,27 @@ impl Watcher {
 
     /// Polls for the next commit, to build a stream on.
     pub fn poll_recv(&mut self, context: &mut Context<'_>) -> Poll<Result<Commit>> {
+        let Some(commit) = self.peek(context.waker())? else { return Poll::Pending };
+        self.interest.mark_delivered(commit.sequence);
+        Poll::Ready(Ok(commit))
+    }
+
+    /// Moves up to the next commit that matches. If there is none, `waker` hears of the next.
+    fn peek(&self, waker: &Waker) -> Result<Option<Commit>> {
         // Reading one commit at first spares a busy watcher copies that it would throw away.
         let mut count = 1;
         loop {
-            let unread = self.feed.read(&self.interest, count, context.waker())?;
+            let unread = self.feed.read(&self.interest, count, waker)?;
             if unread.is_empty() {
-                return Poll::Pending;
+                return Ok(None);
             }
             for (sequence, encoded) in unread {
                 let changes = encoding::decode(encoded, self.interest.family, &self.interest.range)
                     .ok_or_else(|| Error::fell_behind(sequence))?;
-                self.interest.mark_delivered(sequence);
                 if !changes.is_empty() {
-                    return Poll::Ready(Ok(Commit { sequence, changes }));
+                    return Ok(Some(Commit { sequence, changes }));
                 }
+                self.interest.mark_delivered(sequence);
             }
             count = (count * 2).min(64);
         }

@@ -121,6 +121,47 @@ fn a_value_larger_than_the_history_reaches_its_watcher_and_spares_the_others() {
 }
 
 #[test]
+fn so_does_a_batch_whose_keys_alone_are_larger_than_the_history() {
+    let Fresh(db, _dir) = &fresh(options().watch_history(64 << 10));
+    let mut large = db.watch(KeyRange::prefix("key"), None).unwrap();
+    let mut small = db.watch(KeyRange::key("small"), None).unwrap();
+    let mut batch = Batch::new();
+    (0..5000).for_each(|index| _ = batch.delete(key(index)));
+    db.put("small", "1").unwrap();
+    let between = db.write(&batch).unwrap();
+    assert_eq!(large.recv().unwrap().changes.len(), 5000);
+    drop(large);
+    db.write(&batch).unwrap();
+    db.put("small", "2").unwrap();
+
+    assert_eq!(drain(&mut small).len(), 2);
+    for missed in [0, 4999] {
+        let mut late = db.watch(KeyRange::key(key(missed)), Some(between)).unwrap();
+        assert_eq!(kind(late.recv()), ErrorKind::FellBehind);
+    }
+}
+
+#[test]
+fn a_watcher_that_starts_in_the_past_of_a_quiet_range_never_falls_behind() {
+    let Fresh(db, _dir) = &fresh(options().watch_history(64 << 10));
+    let snapshot = db.snapshot();
+    db.put("other", "").unwrap();
+    let mut quiet = db.watch(KeyRange::prefix("quiet"), Some(snapshot.sequence())).unwrap();
+    (0..1000).for_each(|index| assert!(db.put(key(index), [0; 1000]).is_ok()));
+    db.put("quiet", "at last").unwrap();
+    assert_eq!(describe(&quiet.recv().unwrap()), ["quiet=at last"]);
+}
+
+#[test]
+fn a_sequence_number_outlives_a_restart_even_if_its_write_changed_nothing() {
+    let Fresh(db, dir) = fresh(options());
+    db.put("a", "1").and_then(|_| db.flush()).unwrap();
+    let last = db.delete_range(KeyRange::new("a", "a")).unwrap();
+    drop(db);
+    assert!(tierkv::Db::open(dir.path(), options()).unwrap().put("b", "2").unwrap() > last);
+}
+
+#[test]
 fn no_large_value_is_kept_for_a_watcher_that_has_fallen_behind() {
     let Fresh(db, _dir) = &fresh(options().watch_history(64 << 10));
     let mut stalled = db.watch(KeyRange::all(), None).unwrap();

@@ -17,6 +17,9 @@ pub(crate) type Millis = u64;
 /// What each operation and condition counts towards a batch's size, so that empty ones are bounded.
 const FRAMING: usize = 16;
 
+/// Each takes a seek and a copy of the last key while other writers wait. This clears every namespace.
+const MAX_OPEN_RANGES: usize = 1024;
+
 /// One change to one namespace. `B` holds bytes, owned or borrowed.
 #[derive(Clone, Debug)]
 pub(crate) struct Operation<B> {
@@ -100,12 +103,21 @@ impl<'a> Mutation<'a> {
 
     /// Whether applying it reads the database, and so may wait for the disk.
     pub fn reads(&self) -> bool {
-        let open_range = |it: &Operation<_>| matches!(it.action, Action::DeleteUpTo { end: None });
-        !self.guards.is_empty() || self.operations.iter().any(open_range)
+        !self.guards.is_empty() || self.open_ranges() > 0
+    }
+
+    fn open_ranges(&self) -> usize {
+        let is_open = |it: &&Operation<_>| matches!(it.action, Action::DeleteUpTo { end: None });
+        self.operations.iter().filter(is_open).count()
     }
 
     /// Checks all that does not depend on the data, and returns the size in bytes.
     pub fn validate(&self, limits: &Limits) -> Result<usize> {
+        if self.open_ranges() > MAX_OPEN_RANGES {
+            let message =
+                format!("a batch may delete at most {MAX_OPEN_RANGES} ranges with no end");
+            return Err(Error::invalid(message));
+        }
         let mut size = 0;
         for operation in self.operations {
             size += FRAMING + operation.key.len();

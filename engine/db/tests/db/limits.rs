@@ -17,6 +17,9 @@ fn sizes_are_accepted_up_to_their_limits_and_no_further() {
     assert_eq!(kind(db.write(&batch)), ErrorKind::TooLarge);
     assert_eq!(kind(db.multi_get(&[&longest_key; 141])), ErrorKind::TooLarge);
     assert_eq!(kind(db.delete_range(KeyRange::new("b", "a"))), ErrorKind::InvalidArgument);
+    let mut open_ranges = Batch::new();
+    (0..1025).for_each(|_| _ = open_ranges.delete_range(KeyRange::all()));
+    assert_eq!(kind(db.write(&open_ranges)), ErrorKind::InvalidArgument);
     assert_eq!(contents(db).len(), 1);
 
     db.delete_range(KeyRange::key(&longest_key)).unwrap();

@@ -149,8 +149,11 @@ impl Configuration {
 
     /// Those of `sizes` that the user's options leave to the budget.
     pub fn not_set_by_user(&self, sizes: &[NamedSize]) -> Vec<NamedSize> {
-        let is_set = |name| words(&self.user_options).any(|word| word == name);
-        sizes.iter().copied().filter(|&(name, _)| !is_set(name)).collect()
+        sizes.iter().copied().filter(|(name, _)| !self.is_set_by_user(name)).collect()
+    }
+
+    pub fn is_set_by_user(&self, option: &str) -> bool {
+        words(&self.user_options).any(|word| word == option)
     }
 
     pub fn watch_history(&self) -> u64 {

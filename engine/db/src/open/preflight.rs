@@ -24,7 +24,7 @@ pub(crate) struct Findings {
 
 pub(crate) enum LogState {
     Intact,
-    /// The last write was torn and left other bytes than a prefix of itself.
+    /// A last write was torn, and may have left other bytes than a prefix of itself.
     Torn,
     /// The first of these is damaged, and the others come after it.
     Damaged(Vec<Log>),
@@ -47,14 +47,21 @@ pub(crate) fn exists(fs: &Fs, dir: &Path) -> Result<bool> {
 
 pub(crate) fn inspect(env: &Env, dir: &Path, configuration: &Configuration) -> Result<Findings> {
     let exists = exists(env.fs(), dir)?;
-    let columns =
-        if exists { Rocks::list_columns(dir, env)? } else { vec![DEFAULT_NAME.to_owned()] };
+    let columns = if exists {
+        logs::check_manifest(env.fs(), dir)?;
+        Rocks::list_columns(dir, env)?
+    } else {
+        vec![DEFAULT_NAME.to_owned()]
+    };
     let saved = SavedOptions::read(env.fs(), dir)?;
     let mut findings = Findings { names: Vec::new(), families: Vec::new(), logs: LogState::Intact };
     for column in columns {
         let name = FamilyName::parse(&column)?;
         let mut options = configuration.family_options(&name)?;
         saved.adopt(&column, &mut options)?;
+        if !configuration.is_set_by_user("num_levels") {
+            saved.keep_levels(&column, &mut options);
+        }
         findings.names.push(name);
         findings.families.push((column, options));
     }
@@ -73,7 +80,7 @@ impl LogState {
     pub fn refuse_damage(&self) -> Result<()> {
         let Self::Damaged(logs) = self else { return Ok(()) };
         let message = format!(
-            "{:?} is damaged after byte {}, and later writes follow. Restore a backup, or set \
+            "{:?} is damaged after byte {}. Restore a backup, or set \
              salvage_logs to keep the writes before the damage and lose the rest",
             logs[0].path, logs[0].survey.intact_bytes,
         );
@@ -108,9 +115,9 @@ impl Trial<'_> {
             let oldest = columns.map_or(0, |it| it[0].number(c"rocksdb.min-log-number-to-keep"));
             logs.retain(|log| log.number >= oldest);
         }
-        Ok(match logs.iter().position(|log| log.survey.resumes) {
+        Ok(match logs::first_damaged(&logs) {
             Some(first) => LogState::Damaged(logs.split_off(first)),
-            None if logs.last().is_some_and(|log| log.survey.has_fault) => LogState::Torn,
+            None if logs.iter().any(|log| log.survey.has_fault) => LogState::Torn,
             None => LogState::Intact,
         })
     }

@@ -56,10 +56,18 @@ impl SavedOptions {
         {
             return Err(incompatible(column, "merge operator", name));
         }
-        if let Some(levels @ 8..) = saved("num_levels").and_then(|levels| levels.parse().ok()) {
-            options.set_num_levels(levels);
-        }
         Ok(())
+    }
+
+    /// Tables sink to the last level, and RocksDB refuses one that is below the last it knows.
+    pub fn keep_levels(&self, column: &str, options: &mut rocksdb::Options) {
+        let saved = self.of_column(column, "num_levels").and_then(|levels| levels.parse().ok());
+        let Some(levels @ 1..) = saved else { return };
+        options.set_num_levels(levels);
+        if levels == 1 {
+            // Levelled compaction would add a second.
+            options.set_compaction_style(rocksdb::DBCompactionStyle::Universal);
+        }
     }
 
     pub fn check_log_directory(&self, fs: &Fs, dir: &Path) -> Result<()> {

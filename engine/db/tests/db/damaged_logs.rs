@@ -1,4 +1,4 @@
-//! Damage in the middle of a log refuses opening; a torn end does not.
+//! Damage in the middle of a log or the MANIFEST refuses opening; a torn end does not.
 
 use std::path::PathBuf;
 
@@ -41,6 +41,57 @@ fn damage_in_the_middle_is_refused_until_salvage_keeps_the_prefix() {
         assert!(contents(&Db::open(dir.path(), options()).unwrap()) == prefix(40));
         assert!(std::fs::read(log.with_extension("damaged")).unwrap() == before[&log]);
     }
+}
+
+/// Stock RocksDB opens `dir` again, keeps its log, and puts the next record in a second one.
+fn continue_in_another_log(dir: &TempDir, next: u64) {
+    let keeping = "avoid_flush_during_recovery=true";
+    let options = rocksdb::Options::default().get_options_from_string(keeping).unwrap();
+    rocksdb::DB::open(&options, dir.path()).unwrap().put(key(next), noise(next, 100)).unwrap();
+    assert_eq!(files_ending(dir.path(), ".log").len(), 2);
+}
+
+#[test]
+fn a_bad_end_of_a_log_is_damage_if_the_next_log_does_not_follow_on() {
+    let damages: [fn(&mut Vec<u8>); 2] =
+        [|it| it.truncate(it.len() - 9), |it| *it.last_mut().unwrap() ^= 1];
+    for damage in damages {
+        let (dir, log, _) = logged();
+        continue_in_another_log(&dir, RECORDS);
+        edit(&log, damage);
+        assert_eq!(kind(Db::open(dir.path(), options())), ErrorKind::Corruption);
+        let salvaged = Db::open(dir.path(), options().salvage_logs(true)).unwrap();
+        assert!(contents(&salvaged) == prefix(RECORDS - 1));
+    }
+
+    let (dir, log, _) = logged();
+    edit(&log, damages[0]);
+    continue_in_another_log(&dir, RECORDS - 1);
+    assert!(contents(&Db::open(dir.path(), options()).unwrap()) == prefix(RECORDS));
+}
+
+#[test]
+fn no_flipped_bit_in_the_manifest_passes_a_check_or_costs_a_table() {
+    let Fresh(db, dir) = fresh(options());
+    (0..3).for_each(|index| db.put(key(index), "").and_then(|_| db.flush()).unwrap());
+    drop(db);
+    let is_manifest = |path: &PathBuf| path.to_string_lossy().contains("MANIFEST-");
+    let manifest = files(dir.path()).into_keys().find(is_manifest).unwrap();
+    let sound = std::fs::read(&manifest).unwrap();
+    // Every header, since RocksDB itself notices whatever a checksum covers.
+    let mut start = 0;
+    while let Some(&[_, _, _, _, low, high, _]) = sound[start..].first_chunk() {
+        for (byte, bit) in [(0, 1), (4, 1), (5, 0x10), (5, 0x80), (6, 1)] {
+            edit(&manifest, |bytes| bytes[start + byte] ^= bit);
+            let before = files(dir.path());
+            assert_eq!(offline::check(dir.path(), &options()).unwrap().problems.len(), 1);
+            assert_eq!(kind(Db::open(dir.path(), options())), ErrorKind::Corruption);
+            assert!(files(dir.path()) == before, "byte {byte} of the record at {start}");
+            std::fs::write(&manifest, &sound).unwrap();
+        }
+        start += 7 + usize::from(u16::from_le_bytes([low, high]));
+    }
+    assert_eq!(contents(&Db::open(dir.path(), options()).unwrap()).len(), 3);
 }
 
 #[test]

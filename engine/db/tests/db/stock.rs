@@ -162,3 +162,22 @@ fn a_second_open_is_refused_until_the_first_is_closed() {
     drop(snapshot);
     Db::open(dir.path(), options()).unwrap();
 }
+
+#[test]
+fn a_database_keeps_its_number_of_levels_so_that_its_own_program_can_return() {
+    use rocksdb::DBCompactionStyle::{Fifo, Level, Universal};
+    for (levels, style) in [(1, Fifo), (1, Universal), (4, Level), (9, Level)] {
+        let (dir, mut own) = (scratch(), creating());
+        own.set_num_levels(levels);
+        own.set_compaction_style(style);
+        let stock = DB::open(&own, dir.path()).unwrap();
+        stock.put("a", "1").and_then(|()| stock.flush()).unwrap();
+        stock.compact_range(None::<&str>, None::<&str>);
+        drop(stock);
+        let db = Db::open(dir.path(), options()).unwrap();
+        db.put("b", "2").and_then(|_| db.compact()).unwrap();
+        drop(db);
+        let stock = DB::open(&own, dir.path()).unwrap();
+        assert_eq!(stock.iterator(rocksdb::IteratorMode::Start).count(), 2, "{levels} levels");
+    }
+}

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::Census;
-use crate::mutation::FamilyId;
+use crate::mutation::{DEFAULT_FAMILY, FamilyId};
 use crate::records::Partition;
 use crate::rocks::Column;
 
@@ -68,17 +68,20 @@ pub(crate) struct Family {
     pub ttl: bool,
     pub column: Column,
     pub records: Partition,
+    /// A watch from before this sequence number may have been following a dropped namesake.
+    pub watchable_after: u64,
     dropped: AtomicBool,
 }
 
 impl Family {
-    pub fn new(name: FamilyName, column: Column) -> Arc<Self> {
+    pub fn new(name: FamilyName, column: Column, watchable_after: u64) -> Arc<Self> {
         Arc::new(Self {
             id: column.id(),
             name: name.namespace,
             ttl: name.ttl,
             records: Partition::new(column.id()),
             column,
+            watchable_after,
             dropped: AtomicBool::new(false),
         })
     }
@@ -99,6 +102,7 @@ impl Family {
 pub(crate) struct Catalog {
     by_id: BTreeMap<FamilyId, Arc<Family>>,
     by_name: BTreeMap<String, Arc<Family>>,
+    pub has_dropped_any: bool,
 }
 
 impl Catalog {
@@ -109,6 +113,7 @@ impl Catalog {
 
     pub fn remove(&mut self, family: &Family) {
         family.dropped.store(true, SeqCst);
+        self.has_dropped_any = true;
         self.by_id.remove(&family.id);
         self.by_name.remove(&family.name);
     }
@@ -116,6 +121,11 @@ impl Catalog {
     pub fn by_id(&self, id: FamilyId) -> Result<&Arc<Family>> {
         let dropped = || Error::new(ErrorKind::NotFound, "the namespace was dropped");
         self.by_id.get(&id).ok_or_else(dropped)
+    }
+
+    /// Families that are created later have higher numbers.
+    pub fn newest(&self) -> FamilyId {
+        self.by_id.last_key_value().map_or(DEFAULT_FAMILY, |(&id, _)| id)
     }
 
     pub fn by_name(&self, name: &str) -> Result<&Arc<Family>> {

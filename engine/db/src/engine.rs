@@ -55,13 +55,18 @@ impl Engine {
     }
 
     pub fn create_family(&self, name: FamilyName) -> Result<Arc<Family>> {
-        let writer = self.combiner.turn();
+        let mut writer = self.combiner.turn();
         writer.check_open()?;
         self.catalog.read().check_room_for(&name.namespace)?;
         let options = self.configuration.lock().family_options(&name)?;
         let column = self.rocks.create_column(&name.column(), &options)?;
-        let family = Family::new(name, column);
+        let may_replace_another = self.catalog.read().has_dropped_any;
+        let watchable_after = if may_replace_another { self.rocks.sequence() + 1 } else { 0 };
+        let family = Family::new(name, column, watchable_after);
         self.catalog.write().insert(family.clone());
+        if may_replace_another {
+            self.number_creation(&mut writer, family.id);
+        }
         Ok(family)
     }
 

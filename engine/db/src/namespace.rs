@@ -179,6 +179,9 @@ impl Namespace {
                 format!("cannot watch after sequence number {after}: the last is {latest}");
             return Err(Error::invalid(message));
         }
+        if after.is_some_and(|after| after < self.family.watchable_after) {
+            return Err(Error::fell_behind(self.family.watchable_after));
+        }
         let watcher = Watcher::new(&self.engine.feed, self.family.id, range, after)?;
         // Checked second, since a drop ends only the watchers that it finds registered.
         self.family.check_alive()?;

@@ -4,7 +4,8 @@ use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
+use crate::mutation::FamilyId;
 use crate::namespace::Namespace;
 use crate::read::{Moment, Reader};
 
@@ -26,13 +27,20 @@ use crate::read::{Moment, Reader};
 pub struct Snapshot {
     default: Reader,
     sequence: u64,
+    newest_family: FamilyId,
 }
 
 impl Snapshot {
     pub(crate) fn new(default: &Reader) -> Self {
-        let moment = Moment::now(&default.engine, true);
+        let catalog = default.engine.catalog.read();
+        let (moment, newest_family) = (Moment::now(&default.engine, true), catalog.newest());
+        drop(catalog);
         let sequence = moment.snapshot.sequence();
-        Self { default: Reader { moment: Some(Arc::new(moment)), ..default.clone() }, sequence }
+        Self {
+            default: Reader { moment: Some(Arc::new(moment)), ..default.clone() },
+            sequence,
+            newest_family,
+        }
     }
 
     /// The sequence number of the last write that it sees. Watch after it to miss nothing.
@@ -40,10 +48,15 @@ impl Snapshot {
         self.sequence
     }
 
-    /// Reads `namespace` as it was at the same moment.
+    /// Reads `namespace` as it was at the same moment. One that was created since is not found.
     pub fn namespace(&self, namespace: &Namespace) -> Result<Reader> {
         if namespace.engine.instance != self.engine.instance {
             return Err(Error::invalid("the namespace belongs to another open database"));
+        }
+        // It may have taken the name of one that was dropped, whose keys would seem to be missing.
+        if namespace.family.id > self.newest_family {
+            let message = format!("namespace {:?} is newer than the snapshot", namespace.name());
+            return Err(Error::new(ErrorKind::NotFound, message));
         }
         Ok(Reader { family: namespace.family.clone(), ..self.default.clone() })
     }

@@ -70,7 +70,7 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
 
     let mut catalog = Catalog::default();
     for (name, column) in findings.names.into_iter().zip(columns) {
-        catalog.insert(Family::new(name, column));
+        catalog.insert(Family::new(name, column, 0));
     }
     let catalog = Arc::new(RwLock::new(catalog));
     let records = Arc::new(RecordCache::new(options.record_cache));

@@ -8,7 +8,7 @@ use self::group::Group;
 use crate::engine::Engine;
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::{MemoryReservation, Plan};
-use crate::mutation::Mutation;
+use crate::mutation::{Action, FamilyId, Mutation, Operation};
 use crate::read::Source;
 use crate::rocks::{Durability, WriteBatch};
 
@@ -96,6 +96,13 @@ impl Engine {
             }
             outcome => outcome,
         }
+    }
+
+    /// Spends a sequence number on a family that is still empty, to part what follows from all before.
+    pub fn number_creation(&self, writer: &mut Writer, family: FamilyId) {
+        let nothing = [Operation { family, key: &[][..], action: Action::Delete }];
+        // If it fails, the next write that succeeds serves as well.
+        Group::apply(self, writer, &[Mutation::new(&nothing, &[], false)], Durability::Logged);
     }
 
     /// Reads the guarded keys ahead of the turn, so that other writers do not wait for the disk.

@@ -24,6 +24,8 @@ type Table = BTreeMap<Bytes, (Bytes, u64)>;
 struct Model {
     tables: [Table; 3],
     now: u64,
+    /// The namespaces that were made again since this snapshot.
+    replaced: [bool; 3],
 }
 
 impl Model {
@@ -118,13 +120,18 @@ impl Run {
                 assert_eq!(kind(namespace.get(&key)), ErrorKind::NotFound);
                 db.create_namespace(NAMES[table], NamespaceOptions::new().ttl(table == 2)).unwrap();
                 self.model.tables[table].clear();
-                self.snapshots.iter_mut().for_each(|(_, model)| model.tables[table].clear());
+                self.snapshots.iter_mut().for_each(|(_, model)| model.replaced[table] = true);
             }
             467..469 => db.set_cache_bypass(self.random.u8(..4) == 0).unwrap(),
             469..600 if !self.snapshots.is_empty() => {
                 let (snapshot, model) =
                     self.snapshots[self.random.usize(..self.snapshots.len())].clone();
-                self.read(&snapshot.namespace(&namespace).unwrap(), &model, table);
+                match snapshot.namespace(&namespace) {
+                    refusal if model.replaced[table] => {
+                        assert_eq!(kind(refusal), ErrorKind::NotFound)
+                    }
+                    reader => self.read(&reader.unwrap(), &model, table),
+                }
             }
             _ => self.read(&namespace, &self.model.clone(), table),
         }

@@ -74,3 +74,20 @@ fn a_stall_turns_away_writes_that_may_not_wait_and_ends_with_its_namespace() {
     db.drop_namespace("stalled").unwrap();
     assert!(!db.stats().compaction.stalled);
 }
+
+#[test]
+fn a_namespace_that_is_made_again_does_not_pass_for_the_old_one() {
+    let Fresh(db, _dir) = &fresh(options());
+    let create = || db.create_namespace("users", NamespaceOptions::new()).unwrap();
+    create().put("ann", "").unwrap();
+    let old = db.snapshot();
+    db.drop_namespace("users").unwrap();
+    let users = create();
+    assert_eq!(kind(old.namespace(&users)), ErrorKind::NotFound);
+    assert_eq!(kind(users.watch(KeyRange::all(), Some(old.sequence()))), ErrorKind::FellBehind);
+
+    let new = db.snapshot();
+    assert_eq!(contents(&new.namespace(&users).unwrap()).len(), 0);
+    let mut watcher = users.watch(KeyRange::all(), Some(new.sequence())).unwrap();
+    assert_eq!(users.put("bob", "").unwrap(), watcher.recv().unwrap().sequence);
+}

@@ -74,6 +74,11 @@ impl Security {
         self.current.borrow().tokens.role(credential)
     }
 
+    /// Fails if a reload has taken `role` from a caller.
+    pub fn confirm(&self, credential: &Credential, role: Role) -> Result<(), Status> {
+        if self.role(credential).is_ok_and(|now| now >= role) { Ok(()) } else { Err(revocation()) }
+    }
+
     /// Returns when a reload has taken `role` from a caller.
     pub async fn revoked(&self, credential: &Credential, role: Role) -> Status {
         if self.tokens_file.is_none() {
@@ -82,7 +87,7 @@ impl Security {
         let lost = |loaded: &Loaded| !loaded.tokens.role(credential).is_ok_and(|now| now >= role);
         // The sender lives as long as `self`.
         let _ = self.current.subscribe().wait_for(lost).await;
-        Status::unauthenticated("the token was revoked or lost its role")
+        revocation()
     }
 
     /// Performs the TLS handshake, if the server has TLS.
@@ -93,4 +98,8 @@ impl Security {
         let handshake = acceptor.accept_with(socket, |tls| tls.set_buffer_limit(Some(TLS_BUFFER)));
         Ok(Either::Right(Box::new(tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await??)))
     }
+}
+
+fn revocation() -> Status {
+    Status::unauthenticated("the token was revoked or lost its role")
 }

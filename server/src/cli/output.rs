@@ -1,6 +1,6 @@
 //! The `--json` flag of the subcommands that print a report.
 
-use std::io::{Write, stdout};
+use std::io::{ErrorKind, Write, stdout};
 
 use anyhow::Result;
 use clap::Args;
@@ -16,10 +16,14 @@ pub struct Output {
 
 impl Output {
     pub fn print(&self, json: Value, text: impl AsRef<str>) -> Result<()> {
-        match self.json {
-            true => writeln!(stdout(), "{json}")?,
-            false => writeln!(stdout(), "{}", text.as_ref())?,
+        let printed = match self.json {
+            true => writeln!(stdout(), "{json}"),
+            false => writeln!(stdout(), "{}", text.as_ref()),
+        };
+        match printed {
+            // Nobody reads the report, but the exit status must still give its verdict.
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+            printed => Ok(printed?),
         }
-        Ok(())
     }
 }

@@ -29,7 +29,11 @@ impl RemoteCommand for Get {
     async fn run(self, client: Client) -> Result<()> {
         let Self { keys, data } = self;
         let keys = keys.iter().map(|key| data.parse(key)).collect::<Result<Vec<_>>>()?;
-        let values = data.scope(&client).multi_get(&keys).await?;
+        let values = match keys.as_slice() {
+            // It can be larger than a reply to MultiGet may be.
+            [key] => vec![data.scope(&client).get(key).await?],
+            keys => data.scope(&client).multi_get(keys).await?,
+        };
         let mut out = stdout().lock();
         let mut missing = Vec::new();
         for (key, value) in keys.iter().zip(&values) {

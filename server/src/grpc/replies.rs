@@ -78,10 +78,14 @@ impl Replies {
         Ok(room)
     }
 
-    /// Sends a message of small, fixed size. This never waits for memory, so that a committed
-    /// write is never reported as refused.
+    /// Sends a message of small, fixed size. A committed write must never be reported as refused,
+    /// so this does not wait for memory, and a stall is `Unavailable`.
     pub async fn send_small(&self, message: impl Message) -> Result<(), Status> {
-        self.send(message, self.allowance.empty(Lane::Replies)).await
+        let sent = self.send(message, self.allowance.empty(Lane::Replies)).await;
+        sent.map_err(|status| match status.code() {
+            Code::ResourceExhausted => Status::unavailable(status.message()),
+            _ => status,
+        })
     }
 
     /// Sends a message whose contents `charge` admitted.

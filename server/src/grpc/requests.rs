@@ -78,8 +78,9 @@ impl Requests {
 
     /// The one message of a call that is not a client stream.
     pub async fn only<M: Message + Default>(mut self) -> Result<Admitted<M>, Status> {
-        let request = self.next().await?.ok_or_else(|| malformed("the call has no request"))?;
-        if Patience::default().wait(|| request.bytes.is_wanted(), self.fill()).await?? {
+        let request =
+            self.next::<M>().await?.ok_or_else(|| malformed("the call has no request"))?;
+        if Patience::default().wait(|| request.is_wanted(), self.fill()).await?? {
             return Err(malformed("this method takes one request"));
         }
         Ok(request)

@@ -1,5 +1,6 @@
 //! Namespaces, flushes, compactions and live settings.
 
+use parking_lot::Mutex;
 use tierkv::{Db, NamespaceOptions};
 use tierkv_proto::v1;
 use tonic::Status;
@@ -10,6 +11,8 @@ use super::{
     reply_room::ReplyRoom,
 };
 use crate::grpc::{Admitted, Replies};
+
+static RESIZING: Mutex<()> = Mutex::new(());
 
 impl Service {
     pub(super) async fn list_namespaces(
@@ -81,8 +84,11 @@ impl Service {
         let (admission, limits) = (self.admission.clone(), self.limit_settings.clone());
         self.administer(move |db| {
             if let Some(memory) = memory {
-                db.set_memory(memory)?;
-                admission.set_capacity(limits.in_flight(memory));
+                let _one_at_a_time = RESIZING.lock();
+                // The budget has changed even if the flush that it called for fails.
+                let outcome = db.set_memory(memory);
+                admission.set_capacity(limits.in_flight(db.memory()));
+                outcome?;
                 tracing::info!(memory, "changed the memory budget");
             }
             if let Some(bypass) = bypass_cache {

@@ -2,17 +2,26 @@
 
 use std::{future::pending, sync::Arc, time::Instant};
 
+use prost::Message;
+use tokio::task::coop::unconstrained;
 use tonic::{Code, Status};
 
 use super::{Method, Service, reflection};
 use crate::{
     auth::{Credential, Role},
-    grpc::{self, Call, Handler, Replies, Requests},
+    grpc::{self, Admitted, Call, Handler, Replies, Requests},
     limits::SizeLimit,
 };
 
 /// The largest request to the health and reflection services.
 const STANDARD_LIMIT: SizeLimit = SizeLimit { bytes: 1024, cause: "fixed for this service" };
+
+/// Who makes a call, and the role that it began with.
+#[derive(Clone, Copy)]
+struct Caller<'a> {
+    credential: &'a Credential,
+    role: Role,
+}
 
 impl Handler for Arc<Service> {
     fn handle(&self, call: Call) -> impl Future<Output = ()> + Send + 'static + use<> {
@@ -55,13 +64,14 @@ impl Service {
             _ => self.request_limit(),
         });
         // Dropping the answer frees all that it holds. The other branches are only ever polled,
-        // and so only cost anything, for a call that has to wait.
+        // and so only cost anything, for a call that has to wait. A busy stream waits only when
+        // it has spent the task's budget, which must not blind them.
         tokio::select! {
             biased;
-            outcome = self.answer(method, role, requests, replies) => outcome,
+            outcome = self.answer(method, Caller { credential, role }, requests, replies) => outcome,
             reason = replies.cancelled() => Err(reason),
-            reason = expiry(deadline) => Err(reason),
-            reason = async { Box::pin(self.interruption(method, credential, role)).await },
+            reason = unconstrained(expiry(deadline)) => Err(reason),
+            reason = async { Box::pin(unconstrained(self.interruption(method, credential, role))).await },
                 if method.is_open_ended() => Err(reason),
         }
     }
@@ -74,37 +84,51 @@ impl Service {
         }
     }
 
+    /// The one request of a call. It can come any time after the headers, whose token may be gone.
+    async fn request<M: Message + Default>(
+        &self,
+        requests: Requests,
+        caller: Caller<'_>,
+    ) -> Result<Admitted<M>, Status> {
+        let request = requests.only().await?;
+        self.security.confirm(caller.credential, caller.role).map(|()| request)
+    }
+
     async fn answer(
         &self,
         method: Method,
-        role: Role,
+        caller: Caller<'_>,
         requests: Requests,
         replies: &Replies,
     ) -> Result<(), Status> {
         match method {
-            Method::Get => self.get(requests.only().await?, replies).await,
-            Method::Put => replies.send_small(self.put(requests.only().await?).await?).await,
+            Method::Get => self.get(self.request(requests, caller).await?, replies).await,
+            Method::Put => {
+                replies.send_small(self.put(self.request(requests, caller).await?).await?).await
+            }
             Method::HealthCheck => self.check_health(requests.only().await?, replies).await,
             // Boxed, so that the calls above are not as large as the largest of these.
-            _ => Box::pin(self.answer_others(method, role, requests, replies)).await,
+            _ => Box::pin(self.answer_others(method, caller, requests, replies)).await,
         }
     }
 
     async fn answer_others(
         &self,
         method: Method,
-        role: Role,
+        caller: Caller<'_>,
         requests: Requests,
         replies: &Replies,
     ) -> Result<(), Status> {
         macro_rules! small_reply {
             ($handler:ident) => {
-                replies.send_small(self.$handler(requests.only().await?).await?).await
+                replies
+                    .send_small(self.$handler(self.request(requests, caller).await?).await?)
+                    .await
             };
         }
         macro_rules! own_reply {
             ($handler:ident) => {
-                self.$handler(requests.only().await?, replies).await
+                self.$handler(self.request(requests, caller).await?, replies).await
             };
         }
         match method {
@@ -116,7 +140,7 @@ impl Service {
             Method::DeleteRange => small_reply!(delete_range),
             Method::Batch => own_reply!(batch),
             Method::CompareAndSwap => own_reply!(compare_and_swap),
-            Method::Pipeline => self.pipeline(role, requests, replies).await,
+            Method::Pipeline => self.pipeline(caller.role, requests, replies).await,
             Method::CreateSnapshot => small_reply!(create_snapshot),
             Method::RenewSnapshot => small_reply!(renew_snapshot),
             Method::ReleaseSnapshot => small_reply!(release_snapshot),
@@ -128,7 +152,7 @@ impl Service {
             Method::Compact => small_reply!(compact),
             Method::Configure => small_reply!(configure),
             Method::Backup => own_reply!(backup),
-            Method::HealthWatch => own_reply!(watch_health),
+            Method::HealthWatch => self.watch_health(requests.only().await?, replies).await,
             Method::Reflection => reflection::answer(requests, replies).await,
         }
     }

@@ -103,6 +103,10 @@ impl Service {
         let room = ReplyRoom::unary(&request, replies);
         let (reply, charge) = self.swap(&request, room, request.clone()).await?;
         drop(request);
+        if reply.swapped {
+            drop(charge);
+            return replies.send_small(reply).await;
+        }
         replies.send(reply, charge).await
     }
 

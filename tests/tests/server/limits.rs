@@ -4,13 +4,16 @@ use std::time::Duration;
 
 use tierkv_proto::{
     Client, Code, KeyRange,
-    v1::{BatchRequest, ConfigureRequest, DeleteRangeRequest, GetRequest, kv_client::KvClient},
+    v1::{
+        BatchRequest, ConfigureRequest, DeleteRangeRequest, GetRequest, MultiGetRequest,
+        kv_client::KvClient,
+    },
 };
-use tierkv_tests::{PATIENCE, Server, eventually};
+use tierkv_tests::{PATIENCE, Server, eventually, run};
 use tokio::task::JoinSet;
 use tonic::transport::Endpoint;
 
-use crate::support::{MIB, assert_refused, noise, small, wait_for_stat};
+use crate::support::{HeldCall, MIB, assert_refused, noise, small, wait_for_stat};
 
 #[tokio::test]
 async fn sizes_are_accepted_up_to_the_default_limits_and_refused_past_them() {
@@ -68,6 +71,7 @@ async fn a_multi_get_follows_the_memory_budget_but_any_stored_value_can_be_read(
     client.configure(least).await.unwrap();
     assert_refused(client.multi_get(["key"]).await, Code::ResourceExhausted, "8388608");
     assert_eq!(client.get("key").await.unwrap().unwrap().len(), 12 * MIB);
+    assert_eq!(run(&mut server.cli(["get", "key"])).success().len(), 12 * MIB);
 }
 
 #[tokio::test]
@@ -181,4 +185,19 @@ async fn a_client_that_stops_reading_gives_its_memory_up_to_one_that_waits() {
         stalled.unwrap().into_inner().message().await.unwrap_err().code(),
         Code::ResourceExhausted
     );
+}
+
+#[tokio::test]
+async fn so_does_one_that_never_ends_a_request_of_many_keys() {
+    let server = small().start();
+    let client = server.client().await;
+    let held = HeldCall::start(server.client().await.channel(), "MultiGet", None);
+    held.send(MultiGetRequest { keys: vec!["key".into(); 16_384], ..Default::default() }).await;
+    eventually("it is admitted", async || {
+        let used = server.stats().await["server"]["in_flight_bytes"]["used"].as_u64()?;
+        (used > MIB as u64).then_some(())
+    })
+    .await;
+    assert_eq!(client.with_timeout(PATIENCE).multi_get(["key"; 1000]).await.unwrap().len(), 1000);
+    assert_eq!(held.finish().await, Code::ResourceExhausted);
 }

@@ -38,6 +38,9 @@ async fn recover_shows_stock_rocksdb_everything_and_check_names_damage() {
     let name = table.file_name().unwrap().to_str().unwrap();
     assert!(json["problems"][0].as_str().unwrap().contains(name), "{json}");
     report.failure(1, "failed the check");
+
+    let (_, unread) = std::io::pipe().unwrap();
+    assert_eq!(offline(&["check"], &dir).stdout(unread).output().unwrap().status.code(), Some(1));
 }
 
 #[test]

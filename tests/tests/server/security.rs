@@ -4,10 +4,13 @@ use std::fs;
 
 use prost::Message;
 use rustix::process::Signal;
-use tierkv_proto::{Client, Code, KeyRange, v1::FILE_DESCRIPTOR_SET};
+use tierkv_proto::{
+    Client, Code, KeyRange,
+    v1::{FILE_DESCRIPTOR_SET, PutRequest},
+};
 use tierkv_tests::{eventually, run};
 
-use crate::support::{Credentials, assert_refused, small};
+use crate::support::{Credentials, HeldCall, assert_refused, small, wait_for_stat};
 
 const WRITES: [&str; 5] = ["Put", "Delete", "DeleteRange", "Batch", "CompareAndSwap"];
 const READS: [&str; 10] = [
@@ -130,6 +133,24 @@ async fn sighup_replaces_tokens_and_certificates_and_ends_revoked_streams() {
     let renewed = new.tls_client(&server).token("secret-admin").connect().await.unwrap();
     renewed.put("key", "value").await.unwrap();
     assert_eq!(going.next().await.unwrap().key, "key");
+}
+
+#[tokio::test]
+async fn a_request_that_follows_its_headers_after_a_revocation_is_refused() {
+    let credentials = Credentials::new();
+    let server = small().flag("--tokens", credentials.path("tokens")).start();
+    let admin = Client::builder(server.endpoint()).token("secret-admin").connect().await.unwrap();
+    let writer = Client::builder(server.endpoint()).token("secret-writer").connect().await.unwrap();
+    let held = HeldCall::<PutRequest>::start(writer.channel(), "Put", Some("secret-writer"));
+    // That call, and the one that asks.
+    wait_for_stat(&admin, "/server/streams/used", 2).await;
+
+    fs::write(credentials.path("tokens"), "admin secret-admin\n").unwrap();
+    server.signal(Signal::HUP);
+    eventually("the token is revoked", async || writer.get("key").await.err()).await;
+    held.send(PutRequest { key: "key".into(), ..Default::default() }).await;
+    assert_eq!(held.finish().await, Code::Unauthenticated);
+    assert_eq!(admin.get("key").await.unwrap(), None);
 }
 
 #[tokio::test]

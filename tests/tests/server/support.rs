@@ -10,6 +10,10 @@ use bytes::Bytes;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use tierkv_proto::{Client, ClientBuilder, Code, Scan};
 use tierkv_tests::{Server, ServerBuilder, eventually};
+use tokio::{sync::mpsc, task::JoinHandle};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::transport::Channel;
+use tonic_prost::ProstCodec;
 
 pub const MIB: usize = 1 << 20;
 
@@ -65,6 +69,40 @@ pub async fn wait_for_stat(client: &Client, path: &str, expected: u64) {
         (stats.pointer(path).unwrap() == expected).then_some(())
     })
     .await;
+}
+
+/// A unary call whose request, and the end of it, go out only when the test says so.
+pub struct HeldCall<M> {
+    requests: mpsc::Sender<M>,
+    outcome: JoinHandle<Code>,
+}
+
+impl<M: prost::Message + 'static> HeldCall<M> {
+    pub fn start(channel: Channel, method: &str, token: Option<&str>) -> Self {
+        let (requests, receiver) = mpsc::channel(1);
+        let mut request = tonic::Request::new(ReceiverStream::new(receiver));
+        if let Some(token) = token {
+            let header = format!("Bearer {token}").parse().unwrap();
+            request.metadata_mut().insert("authorization", header);
+        }
+        let path = format!("/tierkv.v1.Kv/{method}").parse().unwrap();
+        let outcome = tokio::spawn(async move {
+            let mut raw = tonic::client::Grpc::new(channel);
+            raw.ready().await.unwrap();
+            let reply = raw.client_streaming(request, path, ProstCodec::<M, ()>::default()).await;
+            reply.map_or_else(|status| status.code(), |_| Code::Ok)
+        });
+        Self { requests, outcome }
+    }
+
+    pub async fn send(&self, request: M) {
+        assert!(self.requests.send(request).await.is_ok());
+    }
+
+    pub async fn finish(self) -> Code {
+        drop(self.requests);
+        self.outcome.await.unwrap()
+    }
 }
 
 pub fn folders(root: &Path, prefix: &str, count: usize) -> Vec<PathBuf> {

@@ -29,14 +29,18 @@ impl Cache {
         if self.bypassed.swap(bypassed, Relaxed) == bypassed {
             return;
         }
-        if bypassed {
-            // Shrinking writes back and drops every page but that of the one frame left.
-            self.apply(0);
-            let last = self.dram[0].at(0);
-            // A step to write it back and one to drop it, unless a transfer has it again by then.
-            (0..2).for_each(|_| self.vacate(Level::Dram(0), last));
+        if !bypassed {
+            return self.apply(*budget);
         }
+        // Shrinking writes back and drops every page but that of the one frame left.
+        self.apply(0);
         self.apply(*budget);
+        // Once that frame holds another page, it serves a transfer, which will drop it.
+        let last = self.dram[0].at(0);
+        let page = last.frame.page();
+        while !last.state().is_free() && last.frame.page() == page {
+            self.vacate(Level::Dram(0), last);
+        }
     }
 
     /// The tier's descriptors come out of the budget, so DRAM gives way as the tier fills.

@@ -78,3 +78,16 @@ async fn devices_are_added_to_a_plain_database_and_retired() {
     let smaller = small().dir(dir).args(device_flags(&devices[..1])).start();
     assert!(contents(&smaller.client().await, Scan::all()).await == rows);
 }
+
+#[test]
+fn a_database_with_a_tier_opens_with_more_tables_than_descriptors() {
+    let root = tempfile::tempdir().unwrap();
+    let (dir, tier) = (root.path().join("db"), root.path().join("tier"));
+    let options = tierkv::Options::new().memory(128 << 20);
+    tierkv::Db::open(&dir, options).unwrap().close().unwrap();
+    (9000..9300).for_each(|number| fs::write(dir.join(format!("{number}.sst")), "unused").unwrap());
+    let mut limited = Command::new("sh");
+    limited.args(["-c", r#"ulimit -n 128 && exec "$@""#, "sh"]).arg(tierkv_tests::binary("tierkv"));
+    limited.args(["recover", "--memory", "128MiB", "--pmem-size", "16MiB", "--pmem"]).arg(tier);
+    run(limited.arg("--dir").arg(dir)).success();
+}

@@ -138,11 +138,14 @@ impl Shared {
         let idle = table.values().filter(|node| node.handles == 0 && node.idle_since > 0);
         let idle = idle.map(|node| (node.idle_since, node.file.store.open_files())).collect();
         drop(table);
-        let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        if let Some(newest) = newest_to_go(idle, limit / IDLE_SHARE) {
+        if let Some(newest) = newest_to_go(idle, descriptor_limit() / IDLE_SHARE) {
             self.retire_idle(|node| (1..=newest).contains(&node.idle_since));
         }
     }
+}
+
+pub(super) fn descriptor_limit() -> u64 {
+    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
 }
 
 /// Takes each node's `idle_since` and open files, and gives the `idle_since` of the newest surplus.

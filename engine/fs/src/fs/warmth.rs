@@ -1,10 +1,13 @@
 //! Carrying the cache's contents over a restart: in the tier, or else as a list of pages to reload.
 
+use std::collections::BTreeSet;
+use std::ffi::{OsStr, OsString};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use super::nodes::NodeRef;
+use super::nodes::{NodeRef, descriptor_limit};
 use super::{Shared, key_of};
 use crate::directory::{Directory, HotPages};
 use crate::error::Result;
@@ -15,6 +18,9 @@ use crate::worker::Worker;
 
 /// Small enough that a reader who wants one of them is not kept waiting.
 const RELOAD_PAGES: usize = 256;
+
+/// Files that are opened for their warmth take one part in this many of the descriptors.
+const DESCRIPTOR_SHARE: u64 = 4;
 
 pub(super) struct Reloader {
     _worker: Worker,
@@ -29,29 +35,54 @@ impl Drop for Reloading {
     }
 }
 
-impl Shared {
-    fn anticipate(
-        self: &Arc<Self>,
-        directory: &Directory,
-        name: &std::ffi::OsStr,
-    ) -> Option<NodeRef> {
-        if names::is_own(name) || (self.context.options.classify)(name) != FileKind::Data {
+/// Opens a directory's files ahead of their user. They stay open for it, so this stops at a share
+/// of the process's file descriptors.
+struct Forerunner {
+    shared: Arc<Shared>,
+    dir: PathBuf,
+    opened: BTreeSet<OsString>,
+    spare_descriptors: u64,
+}
+
+impl Forerunner {
+    fn new(shared: &Arc<Shared>, directory: &Directory) -> Self {
+        Self {
+            shared: shared.clone(),
+            dir: directory.path.clone(),
+            opened: BTreeSet::new(),
+            spare_descriptors: descriptor_limit() / DESCRIPTOR_SHARE,
+        }
+    }
+
+    fn open(&mut self, name: &OsStr) -> Option<NodeRef> {
+        let is_data = (self.shared.context.options.classify)(name) == FileKind::Data;
+        let is_affordable = self.spare_descriptors > 0 || self.opened.contains(name);
+        if names::is_own(name) || !is_data || !is_affordable {
             return None;
         }
         // Whoever needs the file will hear why it does not open.
-        let mut node = self.open_node(&directory.path.join(name), true).ok()??;
+        let mut node = self.shared.open_node(&self.dir.join(name), true).ok()??;
         node.is_anticipated = true;
+        if self.opened.insert(name.to_owned()) {
+            let held = node.file.store.open_files();
+            self.spare_descriptors = self.spare_descriptors.saturating_sub(held);
+            if self.spare_descriptors == 0 {
+                tracing::warn!("the limit on open files is low, so some files may start cold");
+            }
+        }
         Some(node)
     }
+}
 
+impl Shared {
     pub(super) fn warm_up(
         self: &Arc<Self>,
         directory: &Arc<Directory>,
     ) -> Result<Option<Reloader>> {
+        let mut forerunner = Forerunner::new(self, directory);
         if directory.has_tier {
             let names = list_sorted(self.disk(), &directory.path)?;
-            let nodes: Vec<_> =
-                names.iter().filter_map(|name| self.anticipate(directory, name)).collect();
+            let nodes: Vec<_> = names.iter().filter_map(|name| forerunner.open(name)).collect();
             let files: Vec<_> = nodes.iter().map(|node| node.file.clone()).collect();
             return self.cache().bind_tier(&files).map(|()| None);
         }
@@ -65,7 +96,7 @@ impl Shared {
         if list.groups.is_empty() {
             return Ok(None);
         }
-        let mut steps = self.reload(directory.clone(), list);
+        let mut steps = self.reload(forerunner, list);
         if !self.context.options.background {
             steps.for_each(drop);
             return Ok(None);
@@ -85,7 +116,7 @@ impl Shared {
     /// Each step loads one batch. They end when the cache is full.
     fn reload(
         self: &Arc<Self>,
-        directory: Arc<Directory>,
+        mut forerunner: Forerunner,
         list: HotPages,
     ) -> impl Iterator<Item = ()> + use<> {
         let shared = self.clone();
@@ -100,7 +131,7 @@ impl Shared {
             })
         });
         batches.map_while(move |(name, reused, pages)| {
-            if let Some(node) = shared.anticipate(&directory, &name) {
+            if let Some(node) = forerunner.open(&name) {
                 // Whoever needs the page will hear why it does not load.
                 let _ = shared.cache().reload(&node.file, &pages, reused);
             }

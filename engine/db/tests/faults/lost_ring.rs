@@ -1,6 +1,7 @@
 //! The ring holds the only copy of acknowledged writes, and is missing or no longer matches the
 //! directory: opening is refused by name, and only an explicit option discards them.
 
+use tierkv::fs::TierOptions;
 use tierkv::{Db, ErrorKind};
 use tierkv_fs::io::sim::{Call, Crash, Fault, Medium, Rule};
 
@@ -86,6 +87,21 @@ fn another_database_cannot_take_a_tier_that_holds_a_ring() {
     let machine = with_ring_in_tier();
     let error = Db::open("/data/other", machine.options()).unwrap_err();
     assert!(error.kind() == ErrorKind::Mismatch && error.to_string().contains(DIR), "{error}");
+    assert_eq!(prefix_held(&machine.open(), 1), STORED + UNDRAINED);
+}
+
+#[test]
+fn nor_can_a_copy_of_its_own_directory_unless_the_tier_was_copied_too() {
+    let machine = with_ring_in_tier();
+    machine.disk.copy_all(DIR, "/data/copy");
+    for tier in [None, machine.tier.clone()] {
+        let error =
+            Db::open("/data/copy", Machine { tier, ..machine.clone() }.options()).unwrap_err();
+        assert!(error.to_string().contains("is a copy of"), "{error}");
+    }
+    machine.disk.copy_all(TIER, "/pmem/copy");
+    let own_tier = machine.options().tier(TierOptions::new("/pmem/copy", 4 << 20));
+    assert_eq!(prefix_held(&Db::open("/data/copy", own_tier).unwrap(), 1), STORED + UNDRAINED);
     assert_eq!(prefix_held(&machine.open(), 1), STORED + UNDRAINED);
 }
 

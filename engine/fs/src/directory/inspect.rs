@@ -49,11 +49,14 @@ fn plan_recovery(context: &Context, volume: &Volume) -> Result<Option<Recovery>>
         }
         _ => (vec![in_dir.clone()], 0),
     };
-    let mut stranger = None;
+    let (mut stranger, mut original) = (None, None);
     for path in &paths {
         match Remains::find(disk, path, offset)? {
             Some(ring) if label.ring.is_some() && ring.epoch() == label.epoch => {
-                return Recovery::plan(disk, dir, ring, options).map(Some);
+                if !is_the_originals(disk, dir, &ring, path) {
+                    return Recovery::plan(disk, dir, ring, options).map(Some);
+                }
+                original = Some(ring.owner().to_owned());
             }
             ring => stranger = ring.filter(|ring| offset == 0 && ring.undrained() > 0),
         }
@@ -61,20 +64,36 @@ fn plan_recovery(context: &Context, volume: &Volume) -> Result<Option<Recovery>>
     if options.discard_undrained {
         return Ok(stranger.map(Recovery::Discard));
     }
-    let problem = match (label.ring, stranger) {
-        (None, None) => return Ok(None),
-        (_, Some(ring)) => format!(
+    let problem = match (label.ring, stranger, original) {
+        (None, None, _) => return Ok(None),
+        (_, Some(ring), _) => format!(
             "this log ring holds {} undrained bytes, but {dir:?} has been restored or replaced since \
              they were written",
             ring.undrained()
         ),
-        (Some(_), None) => format!(
+        (Some(_), None, Some(original)) => format!(
+            "{dir:?} is a copy of {original:?}, which still needs the log ring in this tier; \
+             recover that, and copy it again"
+        ),
+        (Some(_), None, None) => format!(
             "{dir:?} was not closed cleanly, and its log ring, which may hold the only copy of \
              acknowledged writes, is missing from this file or damaged"
         ),
     };
     let problem = format!("{problem}. To open it without them, set discard_undrained");
     Err(Error::at(ErrorKind::Mismatch, paths.first().unwrap_or(&in_dir), problem))
+}
+
+/// Whether `dir` is a copy, and the directory that it was made from waits for this very ring.
+fn is_the_originals(disk: &dyn Disk, dir: &Path, ring: &Remains, path: &Path) -> bool {
+    let inode_of = |dir| disk.stat(dir).ok().map(|stat| (stat.device, stat.inode));
+    let is_awaited = |owner: Label| {
+        owner.ring == Some(RingPlace::Tier)
+            && owner.epoch == ring.epoch()
+            && owner.tier == disk.canonical(path).ok()
+    };
+    inode_of(dir) != inode_of(ring.owner())
+        && Label::read(disk, ring.owner()).ok().flatten().is_some_and(is_awaited)
 }
 
 /// The right to use the tier's file.
@@ -95,8 +114,11 @@ pub(super) fn claim_tier(
     let was_ours = label.tier.is_some() && disk.canonical(path).ok() == label.tier;
     Tier::vet(disk, tier, was_ours)?;
     let lock = context.cache.tier().is_none().then(|| lock(disk, path, path)).transpose()?;
-    let is_ours =
-        |ring: &Remains| label.ring == Some(RingPlace::Tier) && ring.epoch() == label.epoch;
+    let is_ours = |ring: &Remains| {
+        label.ring == Some(RingPlace::Tier)
+            && ring.epoch() == label.epoch
+            && !is_the_originals(disk, &volume.dir, ring, path)
+    };
     let abandoned =
         Remains::find(disk, path, RING_OFFSET)?.filter(|it| !it.is_closed() && !is_ours(it));
     if let Some(ring) = abandoned.as_ref().filter(|_| !context.options.discard_undrained) {

@@ -82,6 +82,10 @@ impl Error {
         Self { forbidden, ..Self::at(kind, path, format_args!("cannot {action}: {cause}")) }
     }
 
+    pub(crate) fn advise(self, advice: &str) -> Self {
+        Self { message: format!("{}. {advice}", self.message), ..self }
+    }
+
     /// Whether permissions, or a read-only mount, are the cause.
     pub(crate) fn is_forbidden(&self) -> bool {
         self.forbidden

@@ -59,6 +59,8 @@ impl Directory {
         let Context { disk, options, cache, .. } = context;
         let dir_lock = lock(&**disk, &dir.join(crate::names::LOCK), dir)?;
         let Inspection { mut volume, recovery } = Inspection::of(context, dir)?;
+        let survey = volume.has_devices().then(|| volume.survey()).transpose()?.unwrap_or_default();
+        survey.refuse_lost_parts()?;
         let newcomers = if volume.has_devices() { &[] } else { &options.devices[..] };
         volume.vet_newcomers(newcomers, sibling)?;
         let tier = options.tier.as_ref().filter(|_| has_tier);
@@ -75,7 +77,7 @@ impl Directory {
             volume.admit(&context.devices, newcomers)?;
         }
         volume.probe_direct_io()?;
-        volume.sweep()?;
+        volume.sweep(survey)?;
 
         let last_epoch = std::mem::replace(&mut volume.label.epoch, disk.random() | 1);
         if let Some((tier, claim)) = tier.zip(tier_claim) {

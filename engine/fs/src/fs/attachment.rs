@@ -79,7 +79,7 @@ impl Fs {
         let directory =
             Arc::new(Directory::attach(&shared.context, (dir, key), *sibling, has_tier)?);
         let volume = directory.volume();
-        *sibling = sibling.or(volume.has_devices().then_some(volume.label.volume));
+        *sibling = volume.has_devices().then_some(volume.label.volume).or(*sibling);
         let tenure = Tenure { directory: directory.clone(), attachments: 1, reloader: None };
         shared.attached.tenures.lock().push(tenure);
         match shared.warm_up(&directory) {

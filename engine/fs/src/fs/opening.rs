@@ -66,6 +66,9 @@ impl Fs {
             && let Some(directory) = shared.directory_of(path)?
             && let Some(log) = directory.ring.find(name)
         {
+            if directory.ring.has_given_up(name) {
+                return Err(Error::at(ErrorKind::NotFound, path, "this log is being removed"));
+            }
             let (ring, drains_on_sync) = (directory.ring.clone(), kind == FileKind::Manifest);
             let body = Body::Log { _opening: log.openings.clone(), ring, log, drains_on_sync };
             return Ok(File::new(self, body, writable));
@@ -116,25 +119,30 @@ impl Shared {
         path: &Path,
         is_data: bool,
     ) -> Result<Option<NodeRef>> {
-        let stat = self.stat(path)?;
-        if stat.is_dir {
-            return Err(Error::at(ErrorKind::InvalidInput, path, "this is a directory"));
+        loop {
+            let stat = self.stat(path)?;
+            if stat.is_dir {
+                return Err(Error::at(ErrorKind::InvalidInput, path, "this is a directory"));
+            }
+            if let Some(node) = self.acquire(key_of(&stat)) {
+                return Ok(Some(node));
+            }
+            let descriptor = read_descriptor(self.disk(), path, &stat)?;
+            if descriptor.is_none() && !is_data {
+                return Ok(None);
+            }
+            // One node serves readers and writers, so it is opened for both if it can be.
+            let open = |how| self.open_store(path, &stat, descriptor.clone(), how);
+            let store = open(Open::WRITE).or_else(|refusal| match refusal.is_forbidden() {
+                true => open(Open::READ).map(|store| store.read_only_because(refusal)),
+                false => Err(refusal),
+            });
+            // If the name has gone to another file meanwhile, the parts are not that one's.
+            let now = self.stat(path)?;
+            if (key_of(&now), now.born) == (key_of(&stat), stat.born) {
+                return self.register(store?, key_of(&self.stat(names::parent(path))?)).map(Some);
+            }
         }
-        if let Some(node) = self.acquire(key_of(&stat)) {
-            return Ok(Some(node));
-        }
-        let descriptor = read_descriptor(self.disk(), path, &stat)?;
-        if descriptor.is_none() && !is_data {
-            return Ok(None);
-        }
-        // One node serves readers and writers, so it is opened for both if it can be.
-        let open = |how| self.open_store(path, &stat, descriptor.clone(), how);
-        let store = open(Open::WRITE).or_else(|refusal| match refusal.is_forbidden() {
-            true => open(Open::READ).map(|store| store.read_only_because(refusal)),
-            // Its parts may be missing because it has just been removed.
-            false => self.stat(path).and(Err(refusal)),
-        })?;
-        self.register(store, key_of(&self.stat(names::parent(path))?)).map(Some)
     }
 
     fn open_store(

@@ -100,6 +100,11 @@ impl Ring {
         self.table.lock().names.get(name).and_then(|(_, log)| log.clone())
     }
 
+    /// Whether a removal has begun and failed. The file may be there, but lacks what the ring held.
+    pub fn has_given_up(&self, name: &OsStr) -> bool {
+        self.table.lock().names.get(name).is_some_and(|it| it.0 == Standing::Removed)
+    }
+
     /// The name must be free. Its directory entry may stay volatile until the first drain, since
     /// recovery can create an empty log again.
     pub fn create(&self, name: &OsStr) -> Result<Arc<Log>> {

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use super::labels::FolderLabel;
 use super::{Descriptor, Volume, read_descriptor};
-use crate::error::{Context, Error, Result, optional};
+use crate::error::{Context, Error, ErrorKind, Result, optional};
 use crate::io::{Open, list_sorted, sync_dir};
 use crate::names;
 
@@ -41,11 +41,25 @@ impl fmt::Display for Finding {
 }
 
 #[derive(Default)]
-struct Survey {
+pub(crate) struct Survey {
     problems: Vec<Error>,
+    /// The first of those that is a missing or short part.
+    lost_part: Option<Error>,
     /// A plain file as long as a descriptor may be one whose magic has rotted.
     doubtful: bool,
     unnamed_parts: Vec<PathBuf>,
+}
+
+impl Survey {
+    /// A device that is only a little out of date shows in nothing else. Going on with it would
+    /// raise the generation, and so make the real device the old one.
+    pub fn refuse_lost_parts(&self) -> Result<()> {
+        let Some(error) = &self.lost_part else { return Ok(()) };
+        Err(error.clone().advise(
+            "If that is an old copy of a device, mount the real one. If not, restore a backup, or \
+             move this file away to give it up",
+        ))
+    }
 }
 
 impl Volume {
@@ -63,14 +77,17 @@ impl Volume {
         Ok(names.filter(|name| !names::is_own(name)).map(describe).collect())
     }
 
-    fn survey(&self) -> Result<Survey> {
+    pub fn survey(&self) -> Result<Survey> {
         let mut survey = Survey::default();
         let mut named = BTreeSet::new();
         for (path, descriptor) in self.files()? {
             match descriptor {
                 Ok(Some(descriptor)) => {
                     named.insert(OsString::from(descriptor.part_name()));
-                    survey.problems.extend(self.open(&path, descriptor, Open::READ).err());
+                    let problem = self.open(&path, descriptor, Open::READ).err();
+                    let is_lost = |error: &Error| error.kind() == ErrorKind::Damaged;
+                    survey.lost_part = survey.lost_part.or(problem.clone().filter(is_lost));
+                    survey.problems.extend(problem);
                 }
                 Ok(None) => {
                     survey.doubtful |= self
@@ -92,7 +109,7 @@ impl Volume {
 
     /// Removes drafts, and parts that nothing names. If anything is amiss the parts all stay, since
     /// they may be what a damaged or missing descriptor stood for.
-    pub fn sweep(&self) -> Result<()> {
+    pub fn sweep(&self, survey: Survey) -> Result<()> {
         for name in list_sorted(self.disk(), &self.dir)?.iter().filter(|name| names::is_draft(name))
         {
             let draft = self.dir.join(name);
@@ -103,7 +120,6 @@ impl Volume {
         }
         // A killed process may have removed a descriptor without making that durable.
         sync_dir(self.disk(), &self.dir)?;
-        let survey = self.survey()?;
         if let Some(problem) = survey.problems.first() {
             tracing::warn!(%problem, "not sweeping unnamed parts; run `tierkv check`");
         } else if !survey.doubtful {

@@ -1,5 +1,9 @@
 //! The log ring while it runs. Crashes are the business of the power-loss tests.
 
+use std::sync::Arc;
+
+use tierkv_fs::io::sim::{Call, Fault, Medium, Rule, SimDisk};
+
 use super::*;
 
 fn attached(scratch: &Scratch) -> (Fs, tierkv_fs::Attachment) {
@@ -59,6 +63,20 @@ fn a_log_can_be_cut_renamed_and_removed_under_its_writer() {
     fs.remove(scratch.path("db/2.log")).unwrap();
     log.append(b"z").unwrap();
     assert_eq!(contents(&log), b"abxyz");
+}
+
+#[test]
+fn a_log_whose_removal_failed_is_not_opened_without_its_bytes() {
+    let disk = SimDisk::new(1);
+    disk.mount("/data", Medium::Ssd, 1 << 30);
+    let fs = Fs::new(small(16).background(false).disk(Arc::new(disk.clone()))).unwrap();
+    let (_attachment, path) = (fs.attach("/data/db").unwrap(), "/data/db/1.log");
+    fs.create(path).unwrap().append(b"old").unwrap();
+    disk.inject(Rule::new(Fault::Io).on(&[Call::Name]).times(1));
+    fs.remove(path).unwrap_err();
+    assert_eq!(fs.open_writable(path).unwrap_err().kind(), tierkv_fs::ErrorKind::NotFound);
+    fs.create(path).unwrap().append(b"new").unwrap();
+    assert_eq!(load(&fs, path.as_ref()), b"new");
 }
 
 #[test]

@@ -231,3 +231,47 @@ fn the_check_names_a_short_or_missing_part() {
     std::fs::remove_file(part).unwrap();
     assert!(only_finding().contains("is missing"));
 }
+
+#[test]
+fn a_copy_of_a_device_from_during_the_last_run_is_refused_and_the_real_one_still_works() {
+    let scratch = Scratch::new();
+    let (fs, attachment) = attach(&scratch, "db", &["a", "b"]).unwrap();
+    copy_tree(&scratch.path("b"), &scratch.path("old"));
+    store(&fs, &scratch.path("db/table"), &pattern(1, LEN));
+    attachment.close().unwrap();
+    let before = files_under(&scratch.path(""));
+    let error = attach(&scratch, "db", &["a", "old"]).unwrap_err();
+    assert!(error.to_string().contains("old copy of a device"), "{error}");
+    assert!(files_under(&scratch.path("")) == before);
+    assert_reads(&scratch, "db", &["a", "b"]);
+}
+
+#[test]
+fn devices_are_shared_again_after_their_only_directory_was_removed() {
+    let scratch = Scratch::new();
+    let (fs, attachment) = attach(&scratch, "db", &["a", "b"]).unwrap();
+    attachment.close().unwrap();
+    fs.remove(scratch.path("db/LOCK")).and_then(|()| fs.remove_dir(scratch.path("db"))).unwrap();
+    let _both = ["db", "other"].map(|dir| fs.attach(scratch.path(dir)).unwrap());
+    store(&fs, &scratch.path("other/table"), b"x");
+    assert_eq!(parts(&scratch, "a").len(), 1);
+}
+
+#[test]
+fn a_new_file_never_gets_the_parts_of_the_one_whose_name_it_takes() {
+    let scratch = populated();
+    let ((fs, _attachment), path) =
+        (attach(&scratch, "db", &[]).unwrap(), scratch.path("db/table"));
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            for seed in 0..100 {
+                store(&fs, &path, &pattern(seed, 100));
+                assert_eq!(load(&fs, &path), pattern(seed, 100));
+            }
+        });
+        while !writer.is_finished() {
+            assert!(fs.open(&path).err().is_none_or(|it| it.kind() == ErrorKind::NotFound));
+        }
+    });
+    assert_eq!(parts(&scratch, "a").len(), 1);
+}

@@ -144,6 +144,11 @@ impl Properties {
         self.warnings.push(property.refuse(reason).to_string());
     }
 
+    /// A warning that concerns no single property.
+    pub fn note(&mut self, warning: &str) {
+        self.warnings.push(warning.to_owned());
+    }
+
     /// The warnings so far, and one for each property that nothing took.
     pub fn into_warnings(mut self) -> Vec<String> {
         for property in self.given.values() {

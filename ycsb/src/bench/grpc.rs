@@ -183,7 +183,7 @@ impl Server {
         let log = scratch.join("log");
         let child = Command::new(&program)
             .args(["serve", "--listen", "127.0.0.1:0", "--memory", "1GiB", "--log-format", "json"])
-            .arg("--dir")
+            .args(["--io", "uring", "--dir"])
             .arg(scratch.join("db"))
             .env_clear()
             .stderr(File::create(&log)?)

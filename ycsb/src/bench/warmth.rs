@@ -90,7 +90,8 @@ impl Warmth {
             };
             // Short, or the cache would warm up again within the sample itself.
             let sample = reads(self.reads / 10);
-            let during = Step::CompactDuring(Box::new(sample.clone()));
+            // Shorter still, since the last of these runs on past the compaction's end.
+            let during = Step::CompactDuring(Box::new(reads(self.reads.div_ceil(200))));
             self.job(&dir).steps([reads(3 * self.reads), sample.clone(), during, sample]).run(None)
         })?;
         for ((skew, _), rounds) in skews.iter().zip(&results) {

@@ -91,9 +91,18 @@ fn with_two_dashes(argument: OsString) -> OsString {
     }
 }
 
-/// Creates the file that the property names now, so that a bad path costs no run.
+/// Opens the file that the property names now, so that a bad path costs no run. What it holds stays
+/// until there is something to replace it.
 fn output_file(properties: &mut Properties, name: &str) -> Result<Option<File>> {
-    properties.parsed(name, |path| File::create(path))
+    properties
+        .parsed(name, |path| File::options().write(true).create(true).truncate(false).open(path))
+}
+
+fn emptied(file: File) -> io::Result<File> {
+    if file.metadata()?.is_file() {
+        file.set_len(0)?;
+    }
+    Ok(file)
 }
 
 pub(crate) fn main() -> Result<()> {
@@ -113,8 +122,8 @@ pub(crate) fn main() -> Result<()> {
     interrupt::catch_once()?;
     let progress = Progress { bar: true, lines: status.then(|| label.unwrap_or_default()) };
     let mut results = Driver::warm_up(&plan, store.as_ref(), &progress)?.measure()?;
-    let stats_saved = stats_file.map_or(Ok(()), |mut file| {
-        writeln!(file, "{:#}", store.stats()?).context("cannot write the statsfile")
+    let stats_saved = stats_file.map_or(Ok(()), |file| {
+        writeln!(emptied(file)?, "{:#}", store.stats()?).context("cannot write the statsfile")
     });
     let closing = Instant::now();
     let closed = store.close();
@@ -124,7 +133,7 @@ pub(crate) fn main() -> Result<()> {
     }
 
     match export_file {
-        Some(mut file) => plan.style.write(&results, &mut file),
+        Some(file) => plan.style.write(&results, &mut emptied(file)?),
         None => plan.style.write(&results, &mut io::stdout().lock()),
     }
     .context("cannot write the results")?;

@@ -89,10 +89,10 @@ impl<'a> Driver<'a> {
                 status.show_warm_up(shared.operations());
                 TICK
             })?;
-            if let Some(error) = driver.shared.first_error.lock().take() {
-                bail!("while warming up: {error}");
-            }
-            driver.shared.take_tally();
+            let (tally, first_error) =
+                (driver.shared.take_tally(), driver.shared.first_error.lock().take());
+            let unmeasured = Results { operations: 0, elapsed: Duration::ZERO, tally, first_error };
+            unmeasured.check().context("while warming up")?;
             driver.shared.finished.iter().for_each(|count| count.store(0, Ordering::SeqCst));
         }
         Ok(driver)

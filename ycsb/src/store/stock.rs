@@ -82,12 +82,20 @@ impl Settings {
         let memory = memory.unwrap_or(1024 * MIB);
         let headroom = properties.parsed("rocksdb.headroom", parse_size)?.unwrap_or(0);
         let (blocks, rows) = mode.cache_sizes(memory, headroom);
-        let blocks = properties.parsed("rocksdb.block_cache", parse_size)?.unwrap_or(blocks);
-        let rows = properties.parsed("rocksdb.row_cache", parse_size)?.unwrap_or(rows);
+        let mut cache_size = |name| {
+            properties.parsed(name, |text| {
+                ensure!(mode != Mode::Default, "it needs a rocksdb.mode other than default");
+                let bytes = parse_size(text)?;
+                ensure!(bytes <= 1 << 42, "expected a size of at most 4TiB");
+                Ok(bytes)
+            })
+        };
+        let blocks = cache_size("rocksdb.block_cache")?.unwrap_or(blocks);
+        let rows = cache_size("rocksdb.row_cache")?.unwrap_or(rows);
 
         let mut options = match mode {
             Mode::Default => Options::default(),
-            _ => tuned(memory, blocks.clamp(MIB, memory), rows),
+            _ => tuned(memory, blocks.max(MIB), rows),
         };
         options.create_if_missing(true);
         options.set_allow_mmap_reads(mode == Mode::Mmap);
@@ -101,6 +109,7 @@ impl Settings {
     }
 
     pub(super) fn open(self) -> Result<Stock> {
+        tuning::start_allocator();
         // Named, because the batched form of MultiGet wants the family's handle.
         let families = [(DEFAULT_COLUMN_FAMILY_NAME, self.options.clone())];
         let db = DB::open_cf_with_opts(&self.options, &self.dir, families);

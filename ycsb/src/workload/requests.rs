@@ -21,7 +21,7 @@ const MAX_DRAWS: u32 = 1000;
 #[derive(Clone, Debug)]
 pub(crate) enum Requests {
     Uniform { records: Range<u64> },
-    Zipfian { ranks: Zipfian, first: u64, span: u64 },
+    Zipfian { ranks: Zipfian, first: u64, loaded: u64, span: u64 },
     Latest { ages: Zipfian },
     Sequential { records: Range<u64>, drawn: Arc<AtomicU64> },
     Hotspot { hot: Range<u64>, cold: Range<u64>, hot_share: f64 },
@@ -60,12 +60,19 @@ impl Requests {
         let percentile = properties.number("exponential.percentile", 0.0..=100.0)?.unwrap_or(95.0);
         let fraction = properties.number("exponential.frac", 0.0..=1e6)?.unwrap_or(0.857_142_857_1);
         let count = records.end - records.start;
+        if matches!(kind, Kind::Zipfian) && expected_inserts > 50.0 * count as f64 {
+            properties.note(
+                "operationcount allows so many inserts that most draws of a record must be repeated, \
+                 which slows the driver; under a time limit, set operationcount=0",
+            );
+        }
 
         Ok(match kind {
             Kind::Uniform => Self::Uniform { records },
             Kind::Zipfian => Self::Zipfian {
                 ranks: Zipfian::new(SCRAMBLED_RANKS),
                 first: records.start,
+                loaded: count,
                 // Room for the inserts, so that the popular records stay the same as they come.
                 span: (count + 1).saturating_add((2.0 * expected_inserts) as u64),
             },
@@ -90,10 +97,10 @@ impl Requests {
     pub fn draw(&mut self, rng: &mut Rng, newest: u64) -> u64 {
         match self {
             Self::Uniform { records } => rng.u64(records.clone()),
-            Self::Zipfian { ranks, first, span } => {
+            Self::Zipfian { ranks, first, loaded, span } => {
                 let mut draw = |span: u64| *first + key::hash(ranks.draw(rng)) % span;
                 let stored = (0..MAX_DRAWS).map(|_| draw(*span)).find(|&record| record <= newest);
-                stored.unwrap_or_else(|| draw(newest - *first + 1))
+                stored.unwrap_or_else(|| draw(*loaded))
             }
             Self::Latest { ages } => {
                 if ages.items() != newest.max(1) {

@@ -48,11 +48,17 @@ fn stock_passes_in_every_mode_and_tierkv_reads_what_it_wrote() {
 #[test]
 fn stock_is_given_the_mode_and_options_that_were_asked_for() {
     let dir = tempfile::tempdir().unwrap();
-    let options = "-p rocksdb.mode=mmap -p rocksdb.options=recycle_log_file_num=4";
+    let options = "-p rocksdb.mode=mmap -p rocksdb.options=recycle_log_file_num=4 \
+                   -p rocksdb.block_cache=2GiB";
     load(dir.path(), &format!("rocksdb -p rocksdb.dir=db {options}"));
     let log = std::fs::read_to_string(dir.path().join("db/LOG")).unwrap();
-    for line in ["allow_mmap_reads: 1", "recycle_log_file_num: 4", "HyperClockCache", "bloomfilter"]
-    {
+    for line in [
+        "allow_mmap_reads: 1",
+        "recycle_log_file_num: 4",
+        "HyperClockCache",
+        "bloomfilter",
+        "2147483648",
+    ] {
         assert!(log.contains(line), "{line}");
     }
 }
@@ -63,6 +69,17 @@ fn the_settings_of_serve_reach_the_engine() {
     load(dir.path(), "embedded -p tierkv.dir=db -p tierkv.io=sync -p statsfile=stats.json");
     let stats = std::fs::read_to_string(dir.path().join("stats.json")).unwrap();
     assert!(stats.contains(r#""backend": "sync""#), "{stats}");
+}
+
+#[test]
+fn a_wrong_record_fails_the_run_even_if_only_the_warm_up_reads_it() {
+    let dir = tempfile::tempdir().unwrap();
+    let embedded = "embedded -p tierkv.dir=db -p tierkv.memory=64mb";
+    load(dir.path(), embedded);
+    ycsb(dir.path(), &format!("load {embedded} -P workloadc -p recordcount=10")).ok();
+    let reads = "-p dataintegrity=true -p requestdistribution=sequential -p recordcount=500 \
+                 -p warmupcount=100 -p operationcount=100";
+    ycsb(dir.path(), &format!("run {embedded} -P workloadc {reads}")).refused("10 wrong");
 }
 
 #[test]

@@ -68,11 +68,32 @@ fn mistakes_are_named_before_anything_is_created() {
         (embedded, "-p exportfile=no/such/dir", "exportfile"),
         (stock, "-p rocksdb.mode=fast", "default, block-cache, row-cache, mmap"),
         (stock, "-p rocksdb.mode=mmap -p rocksdb.direct=true", "cannot go with"),
+        (stock, "-p rocksdb.row_cache=1GiB", "other than default"),
         (stock, "-p rocksdb.options=colour=red", "colour"),
     ] {
         ycsb(dir.path(), &format!("load {back_end} {flags}")).refused(cause);
     }
     assert_eq!(dir.path().read_dir().unwrap().count(), 0);
+}
+
+#[test]
+fn an_old_report_stays_until_a_new_one_replaces_all_of_it() {
+    let dir = tempfile::tempdir().unwrap();
+    let (report, old) = (dir.path().join("report"), "old\n".repeat(1000));
+    std::fs::write(&report, &old).unwrap();
+    let run = "run null -P workloadc -p exportfile=report";
+    ycsb(dir.path(), &format!("{run} -p statsfile=no/such/dir")).refused("statsfile");
+    assert_eq!(std::fs::read_to_string(&report).unwrap(), old);
+    ycsb(dir.path(), run).ok();
+    let new = std::fs::read_to_string(&report).unwrap();
+    assert!(new.starts_with("[OVERALL]") && !new.contains("old"), "{new}");
+}
+
+#[test]
+fn a_count_that_would_slow_the_driver_is_warned_of() {
+    let dir = tempfile::tempdir().unwrap();
+    let huge = "run null -P workloade -p operationcount=1000000000 -p maxexecutiontime=0.01";
+    assert!(ycsb(dir.path(), huge).ok().stderr.contains("operationcount=0"));
 }
 
 #[test]

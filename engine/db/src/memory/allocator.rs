@@ -1,6 +1,6 @@
 //! The allocator is part of the budget: what it keeps after a free still counts as resident.
 
-pub(super) use imp::{give_back, start};
+pub(crate) use imp::{give_back, start};
 
 #[cfg(feature = "jemalloc")]
 mod imp {

@@ -3,7 +3,7 @@
 //! Memtables, indexes and the ring have fixed ceilings (see [`Plan`]). The caches of pages, records
 //! and blocks share whatever is really left, which a governor thread works out from the process's RSS.
 
-mod allocator;
+pub(crate) mod allocator;
 mod balance;
 mod plan;
 mod system;

@@ -57,6 +57,11 @@ pub(super) struct Compare {
 
 impl Compare {
     pub fn run(&self) -> Result<()> {
+        if !tierkv::tuning::stock_has_io_uring() {
+            eprintln!(
+                "warning: stock RocksDB lacks io_uring here; build with `make` for a fair peer"
+            );
+        }
         let no_cap = self.cap().err();
         if let Some(reason) = &no_cap {
             super::skip("the rows with more data than memory, because no cap can be set", reason);

@@ -1,7 +1,9 @@
 //! Several devices as one volume.
 
 use std::ops::ControlFlow::Continue;
+use std::sync::Arc;
 
+use tierkv_fs::io::sim::{Medium, SimDisk};
 use tierkv_fs::{Attachment, Error, ErrorKind, Layout};
 
 use super::*;
@@ -259,19 +261,18 @@ fn devices_are_shared_again_after_their_only_directory_was_removed() {
 
 #[test]
 fn a_new_file_never_gets_the_parts_of_the_one_whose_name_it_takes() {
-    let scratch = populated();
-    let ((fs, _attachment), path) =
-        (attach(&scratch, "db", &[]).unwrap(), scratch.path("db/table"));
-    std::thread::scope(|scope| {
-        let writer = scope.spawn(|| {
-            for seed in 0..100 {
-                store(&fs, &path, &pattern(seed, 100));
-                assert_eq!(load(&fs, &path), pattern(seed, 100));
-            }
-        });
-        while !writer.is_finished() {
-            assert!(fs.open(&path).err().is_none_or(|it| it.kind() == ErrorKind::NotFound));
-        }
+    let (disk, path) = (SimDisk::new(1), Path::new("/data/db/table"));
+    disk.mount("/data", Medium::Ssd, 1 << 30);
+    let options = small(16).background(false).disk(Arc::new(disk.clone())).device("/data/ssd");
+    let [earlier, fs] = [options.clone(), options].map(|options| Fs::new(options).unwrap());
+    let attachment = earlier.attach("/data/db").unwrap();
+    store(&earlier, path, b"old");
+    attachment.close().unwrap();
+
+    // The name is opened last, after the parts that it stood for.
+    disk.before_opening(path, move || {
+        let _attachment = earlier.attach("/data/db").unwrap();
+        store(&earlier, path, b"new");
     });
-    assert_eq!(parts(&scratch, "a").len(), 1);
+    assert_eq!(load(&fs, path), b"new");
 }

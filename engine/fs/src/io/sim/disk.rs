@@ -61,6 +61,10 @@ fn check_same_device(world: &World, from: &Name, to: &Name) -> io::Result<()> {
 
 impl Disk for SimDisk {
     fn open(&self, path: &Path, how: Open) -> io::Result<Arc<dyn DiskFile>> {
+        let interloper = self.0.interloper.lock().take_if(|(at, _)| how.write && at == path);
+        if let Some((_, action)) = interloper {
+            action();
+        }
         Ok(Arc::new(self.open_file(path, how)?))
     }
 

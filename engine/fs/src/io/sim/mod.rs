@@ -26,7 +26,7 @@ mod tools;
 mod world;
 
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -62,7 +62,11 @@ pub struct SimDisk(Arc<Shared>);
 struct Shared {
     machine: Mutex<Machine>,
     crashed: AtomicBool,
+    interloper: Mutex<Option<Interloper>>,
 }
+
+/// A path, and what to do when it is next opened for writing.
+type Interloper = (PathBuf, Box<dyn FnOnce() + Send>);
 
 struct Machine {
     world: World,
@@ -96,7 +100,11 @@ impl SimDisk {
             image: None,
             trace: std::env::var_os("TIERKV_SIM_TRACE").is_some(),
         };
-        Self(Arc::new(Shared { machine: Mutex::new(machine), crashed: AtomicBool::new(false) }))
+        Self(Arc::new(Shared {
+            machine: Mutex::new(machine),
+            crashed: AtomicBool::new(false),
+            interloper: Mutex::default(),
+        }))
     }
 
     /// Mounts a new, empty device at `path`, which must not exist though its parent must.
@@ -122,6 +130,11 @@ impl SimDisk {
     /// Adds a rule by which calls go wrong. Images start with none.
     pub fn inject(&self, rule: Rule) {
         self.machine().rules.push(rule);
+    }
+
+    /// Runs `action` just before `path` is next opened for writing, as a racing thread might.
+    pub fn before_opening(&self, path: impl Into<PathBuf>, action: impl FnOnce() + Send + 'static) {
+        *self.0.interloper.lock() = Some((path.into(), Box::new(action)));
     }
 
     /// Removes every rule.

@@ -1,4 +1,4 @@
-.PHONY: run build test loom crash-test lint bench overload library stress examples memcheck test-confined setup
+.PHONY: run build test loom crash-test lint bench overload library tools stress examples memcheck test-confined setup
 
 run: build
 	exec target/release/tierkv serve --dir data --listen 127.0.0.1:7420 $(ARGS)
@@ -60,11 +60,16 @@ overload: build
 library: setup
 	cargo build --release --locked -p tierkv-cxx
 
+tools: library
+	@scripts/install-deps.sh stress
+	$(MAKE) --no-print-directory -j$$(nproc) -f scripts/rocksdb-tools.mk \
+		target/release/db_bench target/release/ldb
+
 # The debug profile is optimised too, and keeps the overflow checks.
 stress: setup
 	@scripts/install-deps.sh stress
 	cargo build --locked -p tierkv-cxx
-	$(MAKE) --no-print-directory -j$$(nproc) -f scripts/db-stress.mk
+	$(MAKE) --no-print-directory -j$$(nproc) -f scripts/rocksdb-tools.mk target/debug/db_stress
 	scripts/stress.py target/debug/db_stress --seconds $(or $(DURATION),300) $(ARGS)
 
 setup:

@@ -25,17 +25,20 @@ const FIRST: u8 = 2;
 const MIDDLE: u8 = 3;
 const RECYCLED_FIRST: u8 = 6;
 const RECYCLED_MIDDLE: u8 = 7;
+const COMPRESSION: u8 = 9;
 
 /// What a log holds.
 #[derive(Debug, Default)]
 pub(crate) struct Survey {
     /// Where the last whole record ends, of those before any fault.
     pub intact_bytes: u64,
-    /// Something other than a valid fragment comes before the end of the file.
+    /// Something other than a whole record comes before the end of the file.
     pub has_fault: bool,
     /// That is no torn write.
     pub is_damaged: bool,
-    is_recycled: bool,
+    /// It is recycled, and may end in what it held before, or compressed, and hides its numbers.
+    is_opaque: bool,
+    is_inside_record: bool,
     /// The sequence number of the first write, and the one after those that are intact.
     first_sequence: Option<u64>,
     next_sequence: Option<u64>,
@@ -67,12 +70,11 @@ pub(super) fn survey_all(fs: &Fs, dir: &Path) -> Result<Vec<Log>> {
 pub(super) fn first_damaged(logs: &[Log]) -> Option<usize> {
     (0..logs.len()).find(|&index| {
         let survey = &logs[index].survey;
-        let mut later = logs[index + 1..].iter().map(|log| &log.survey);
-        let next = later.find(|it| it.intact_bytes > 0);
+        let expected = logs[..=index].iter().rev().find_map(|log| log.survey.next_sequence);
+        let next = logs[index + 1..].iter().find_map(|log| log.survey.first_sequence);
         // A torn log that an earlier recovery kept is continued by the next one without a gap.
-        let leaves_gap = next.is_some_and(|next| next.first_sequence != survey.next_sequence);
-        // Any recycled log may end in what it held before.
-        survey.is_damaged || (survey.has_fault && !survey.is_recycled && leaves_gap)
+        let leaves_gap = next.is_some() && next != expected;
+        survey.is_damaged || (survey.has_fault && !survey.is_opaque && leaves_gap)
     })
 }
 
@@ -120,6 +122,7 @@ impl Survey {
             survey.add_block(&block[..length], offset, log);
             offset += length as u64;
         }
+        survey.has_fault |= survey.is_inside_record;
         Ok(survey)
     }
 
@@ -131,7 +134,7 @@ impl Survey {
                 Some(_) if self.has_fault => self.is_damaged = true,
                 Some((header, size)) => {
                     at += size;
-                    self.is_recycled |= header == RECYCLED_HEADER;
+                    self.is_opaque |= header == RECYCLED_HEADER || rest[HEADER - 1] == COMPRESSION;
                     self.add_fragment(rest[HEADER - 1], &rest[header..size], offset + at as u64);
                 }
                 // The writer pads a block whose rest is too short for a header.
@@ -157,10 +160,12 @@ impl Survey {
             let batch = payload.split_first_chunk().and_then(|(first, rest)| {
                 Some((u64::from_le_bytes(*first), u32::from_le_bytes(*rest.first_chunk()?)))
             });
-            self.first_sequence = self.first_sequence.or(batch.map(|(first, _)| first));
+            self.first_sequence =
+                self.first_sequence.or(batch.filter(|it| it.1 > 0).map(|it| it.0));
             self.after_record = batch.map(|(first, count)| first.wrapping_add(count.into()));
         }
-        if !matches!(kind, FIRST | MIDDLE | RECYCLED_FIRST | RECYCLED_MIDDLE) {
+        self.is_inside_record = matches!(kind, FIRST | MIDDLE | RECYCLED_FIRST | RECYCLED_MIDDLE);
+        if !self.is_inside_record {
             (self.intact_bytes, self.next_sequence) = (end, self.after_record);
         }
     }

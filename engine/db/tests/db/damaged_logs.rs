@@ -43,12 +43,12 @@ fn damage_in_the_middle_is_refused_until_salvage_keeps_the_prefix() {
     }
 }
 
-/// Stock RocksDB opens `dir` again, keeps its log, and puts the next record in a second one.
+/// Stock RocksDB opens `dir` again, keeps its log, and puts the next record in a new one.
 fn continue_in_another_log(dir: &TempDir, next: u64) {
     let keeping = "avoid_flush_during_recovery=true";
     let options = rocksdb::Options::default().get_options_from_string(keeping).unwrap();
     rocksdb::DB::open(&options, dir.path()).unwrap().put(key(next), noise(next, 100)).unwrap();
-    assert_eq!(files_ending(dir.path(), ".log").len(), 2);
+    assert!(files_ending(dir.path(), ".log").len() > 1);
 }
 
 #[test]
@@ -68,6 +68,25 @@ fn a_bad_end_of_a_log_is_damage_if_the_next_log_does_not_follow_on() {
     edit(&log, damages[0]);
     continue_in_another_log(&dir, RECORDS - 1);
     assert!(contents(&Db::open(dir.path(), options()).unwrap()) == prefix(RECORDS));
+}
+
+#[test]
+fn a_log_that_is_cut_between_the_fragments_of_a_record_has_a_bad_end() {
+    let dir = scratch();
+    rocksdb::DB::open_default(dir.path()).unwrap().put("large", noise(1, 40_000)).unwrap();
+    let log = files_ending(dir.path(), ".log").remove(0);
+    continue_in_another_log(&dir, 0);
+    edit(&log, |bytes| bytes.truncate(32 << 10));
+    assert_eq!(kind(Db::open(dir.path(), options())), ErrorKind::Corruption);
+}
+
+#[test]
+fn a_log_whose_only_record_was_torn_is_followed_on_from_the_one_before() {
+    let (dir, ..) = logged();
+    continue_in_another_log(&dir, RECORDS);
+    edit(&files_ending(dir.path(), ".log")[1], |bytes| bytes.truncate(bytes.len() - 9));
+    continue_in_another_log(&dir, RECORDS);
+    assert!(contents(&Db::open(dir.path(), options()).unwrap()) == prefix(RECORDS + 1));
 }
 
 #[test]

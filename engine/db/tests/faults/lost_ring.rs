@@ -94,9 +94,9 @@ fn another_database_cannot_take_a_tier_that_holds_a_ring() {
 fn nor_can_a_copy_of_its_own_directory_unless_the_tier_was_copied_too() {
     let machine = with_ring_in_tier();
     machine.disk.copy_all(DIR, "/data/copy");
-    for tier in [None, machine.tier.clone()] {
-        let error =
-            Db::open("/data/copy", Machine { tier, ..machine.clone() }.options()).unwrap_err();
+    let no_tier = Machine { tier: None, ..machine.clone() }.options();
+    for options in [no_tier, machine.options(), machine.options().discard_undrained(true)] {
+        let error = Db::open("/data/copy", options).unwrap_err();
         assert!(error.to_string().contains("is a copy of"), "{error}");
     }
     machine.disk.copy_all(TIER, "/pmem/copy");

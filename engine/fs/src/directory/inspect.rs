@@ -71,10 +71,7 @@ fn plan_recovery(context: &Context, volume: &Volume) -> Result<Option<Recovery>>
              they were written",
             ring.undrained()
         ),
-        (Some(_), None, Some(original)) => format!(
-            "{dir:?} is a copy of {original:?}, which still needs the log ring in this tier; \
-             recover that, and copy it again"
-        ),
+        (Some(_), None, Some(original)) => copy_of(dir, &original),
         (Some(_), None, None) => format!(
             "{dir:?} was not closed cleanly, and its log ring, which may hold the only copy of \
              acknowledged writes, is missing from this file or damaged"
@@ -96,6 +93,13 @@ fn is_the_originals(disk: &dyn Disk, dir: &Path, ring: &Remains, path: &Path) ->
         && Label::read(disk, ring.owner()).ok().flatten().is_some_and(is_awaited)
 }
 
+fn copy_of(dir: &Path, original: &Path) -> String {
+    format!(
+        "{dir:?} is a copy of {original:?}, which still needs the writes in this tier's log ring. \
+         Recover that and copy it again, or keep the copy off this tier"
+    )
+}
+
 /// The right to use the tier's file.
 pub(super) struct TierClaim {
     /// `None` if this file layer has the tier open already.
@@ -114,13 +118,16 @@ pub(super) fn claim_tier(
     let was_ours = label.tier.is_some() && disk.canonical(path).ok() == label.tier;
     Tier::vet(disk, tier, was_ours)?;
     let lock = context.cache.tier().is_none().then(|| lock(disk, path, path)).transpose()?;
-    let is_ours = |ring: &Remains| {
-        label.ring == Some(RingPlace::Tier)
-            && ring.epoch() == label.epoch
-            && !is_the_originals(disk, &volume.dir, ring, path)
-    };
-    let abandoned =
-        Remains::find(disk, path, RING_OFFSET)?.filter(|it| !it.is_closed() && !is_ours(it));
+    let is_ours =
+        |ring: &Remains| label.ring == Some(RingPlace::Tier) && ring.epoch() == label.epoch;
+    let found = Remains::find(disk, path, RING_OFFSET)?.filter(|ring| !ring.is_closed());
+    // Giving up the copy's last writes must not cost the original its own.
+    if let Some(ring) =
+        found.as_ref().filter(|it| is_ours(it) && is_the_originals(disk, &volume.dir, it, path))
+    {
+        return Err(Error::at(ErrorKind::Mismatch, path, copy_of(&volume.dir, ring.owner())));
+    }
+    let abandoned = found.filter(|ring| !is_ours(ring));
     if let Some(ring) = abandoned.as_ref().filter(|_| !context.options.discard_undrained) {
         let owner = Label::read(disk, ring.owner()).ok().flatten();
         let is_awaited = owner.is_some_and(|it| it.ring.is_some() && it.epoch == ring.epoch());

@@ -139,7 +139,10 @@ impl Shared {
             });
             // If the name has gone to another file meanwhile, the parts are not that one's.
             let now = self.stat(path)?;
-            if (key_of(&now), now.born) == (key_of(&stat), stat.born) {
+            // An inode's number may be reused at once, but not a descriptor's.
+            let id_of = |descriptor: Descriptor| descriptor.id;
+            let id = read_descriptor(self.disk(), path, &now)?.map(id_of);
+            if key_of(&now) == key_of(&stat) && id == descriptor.map(id_of) {
                 return self.register(store?, key_of(&self.stat(names::parent(path))?)).map(Some);
             }
         }

@@ -55,10 +55,8 @@ impl Survey {
     /// raise the generation, and so make the real device the old one.
     pub fn refuse_lost_parts(&self) -> Result<()> {
         let Some(error) = &self.lost_part else { return Ok(()) };
-        Err(error.clone().advise(
-            "If that is an old copy of a device, mount the real one. If not, restore a backup, or \
-             move this file away to give it up",
-        ))
+        let advice = "If that is an old copy of a device, mount the real one; or restore a backup";
+        Err(error.clone().advise(advice))
     }
 }
 

@@ -1,9 +1,7 @@
 """Stores, reads and scans keys over TLS, with a token.
 
-pip install grpcio grpcio-tools
-python -m grpc_tools.protoc -Iproto --python_out=. --pyi_out=. --grpc_python_out=. \\
-    proto/tierkv/v1/kv.proto
-PYTHONPATH=. python proto/examples/client.py HOST:PORT CA_FILE TOKEN_FILE
+Usage: client.py HOST:PORT CA_FILE TOKEN_FILE
+docs/api.md shows how to generate the modules that it imports.
 """
 
 import sys

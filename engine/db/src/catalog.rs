@@ -107,8 +107,13 @@ pub(crate) struct Catalog {
 
 impl Catalog {
     pub fn insert(&mut self, family: Arc<Family>) {
-        self.by_id.insert(family.id, family.clone());
+        self.insert_unnamed(family.clone());
         self.by_name.insert(family.name.clone(), family);
+    }
+
+    /// It can be written to, but nobody can find it in order to watch it.
+    pub fn insert_unnamed(&mut self, family: Arc<Family>) {
+        self.by_id.insert(family.id, family);
     }
 
     pub fn remove(&mut self, family: &Family) {

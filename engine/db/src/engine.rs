@@ -63,10 +63,11 @@ impl Engine {
         let may_replace_another = self.catalog.read().has_dropped_any;
         let watchable_after = if may_replace_another { self.rocks.sequence() + 1 } else { 0 };
         let family = Family::new(name, column, watchable_after);
-        self.catalog.write().insert(family.clone());
         if may_replace_another {
+            self.catalog.write().insert_unnamed(family.clone());
             self.number_creation(&mut writer, family.id);
         }
+        self.catalog.write().insert(family.clone());
         Ok(family)
     }
 

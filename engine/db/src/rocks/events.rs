@@ -86,7 +86,7 @@ impl Events {
         (stalls.count, stalls.finished + running, stalls.since.is_some())
     }
 
-    pub fn is_stalled(&self) -> bool {
+    pub(super) fn has_heard_of_stall(&self) -> bool {
         self.stalls.lock().since.is_some()
     }
 

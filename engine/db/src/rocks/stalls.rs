@@ -15,6 +15,12 @@ const TICK: Duration = Duration::from_millis(1);
 const RECOVERY_TIME: Duration = Duration::from_secs(10);
 
 impl Rocks {
+    /// Events can arrive out of order, but asking RocksDB itself takes its mutex.
+    pub fn is_stalled(&self, events: &Events) -> bool {
+        let signs = [c"rocksdb.actual-delayed-write-rate", c"rocksdb.is-write-stopped"];
+        events.has_heard_of_stall() && signs.iter().any(|sign| self.number(sign) != 0)
+    }
+
     /// Returns when a refused write of `bytes` is worth repeating. Fails if it is waiting for a
     /// compaction that has no room.
     #[cold]

@@ -82,7 +82,7 @@ impl Engine {
             return Err(Error::would_block());
         }
         // Each write that RocksDB refuses still uses up its share of the slowed rate.
-        if self.events.is_stalled() {
+        if self.rocks.is_stalled(&self.events) {
             return Err(Error::would_block());
         }
         let mut writer = self.combiner.turn_soon().ok_or_else(Error::would_block)?;

@@ -26,19 +26,3 @@ pub fn init(format: LogFormat, level: LevelFilter) {
     };
     tracing_subscriber::registry().with(output).with(filter).init();
 }
-
-/// Sends what C libraries print to standard error, since standard output carries values and JSON.
-/// RocksDB prints there when io_uring is refused. Call it before any thread starts.
-pub fn divert_c_output() {
-    #[cfg(target_env = "gnu")]
-    {
-        unsafe extern "C" {
-            #[link_name = "stdout"]
-            static mut C_STDOUT: *mut std::ffi::c_void;
-            #[link_name = "stderr"]
-            static mut C_STDERR: *mut std::ffi::c_void;
-        }
-        // SAFETY: glibc documents both as variables that may be assigned, and there is one thread.
-        unsafe { C_STDOUT = C_STDERR };
-    }
-}

@@ -16,6 +16,7 @@ mod text_file;
 mod tls;
 
 fn main() -> std::process::ExitCode {
-    logging::divert_c_output();
+    // SAFETY: no thread has been started yet.
+    unsafe { tierkv::program::mute_c_output() };
     cli::main()
 }

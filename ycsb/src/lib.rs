@@ -25,6 +25,8 @@ pub fn bench() -> ExitCode {
 }
 
 fn run(program: fn() -> anyhow::Result<()>) -> ExitCode {
+    // SAFETY: this is the first thing that either `main` does, so there is one thread.
+    unsafe { tierkv::program::mute_c_output() };
     // The engine's warnings, such as a fallback from io_uring, bear on every figure.
     let warnings =
         tracing_subscriber::fmt().with_max_level(tracing_subscriber::filter::LevelFilter::WARN);

@@ -37,6 +37,8 @@ mod namespace;
 pub mod offline;
 mod open;
 mod options;
+#[doc(hidden)]
+pub mod program;
 mod range;
 mod read;
 mod records;

@@ -3,7 +3,7 @@
 
 use rocksdb::{BlockBasedIndexType, BlockBasedOptions, DBCompressionType, Options};
 
-use crate::memory::{Plan, allocator};
+use crate::memory::Plan;
 use crate::rocks::{self, NamedSize};
 
 /// Values this large go to blob files. Compaction then neither copies nor holds them, and small
@@ -13,16 +13,6 @@ const MIN_BLOB_BYTES: u64 = 256 << 10;
 /// What [`tune`] lets memtables take of `memory`.
 pub fn memtable_bytes(memory: u64) -> u64 {
     Plan::new(memory).memtables
-}
-
-/// Sets the allocator up as opening a database does.
-pub fn start_allocator() {
-    allocator::start();
-}
-
-/// Whether RocksDB's own Env can use io_uring, as it can in the build that `make` links.
-pub fn stock_has_io_uring() -> bool {
-    option_env!("TIERKV_LINK_LIBURING").is_some()
 }
 
 /// Tunes for a process that may use `memory` bytes. The caller chooses a block cache for `table`

@@ -109,7 +109,7 @@ impl Settings {
     }
 
     pub(super) fn open(self) -> Result<Stock> {
-        tuning::start_allocator();
+        tierkv::program::start_allocator();
         // Named, because the batched form of MultiGet wants the family's handle.
         let families = [(DEFAULT_COLUMN_FAMILY_NAME, self.options.clone())];
         let db = DB::open_cf_with_opts(&self.options, &self.dir, families);

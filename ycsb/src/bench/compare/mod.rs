@@ -57,7 +57,7 @@ pub(super) struct Compare {
 
 impl Compare {
     pub fn run(&self) -> Result<()> {
-        if !tierkv::tuning::stock_has_io_uring() {
+        if !tierkv::program::stock_has_io_uring() {
             eprintln!(
                 "warning: stock RocksDB lacks io_uring here; build with `make` for a fair peer"
             );

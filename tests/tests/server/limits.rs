@@ -6,7 +6,7 @@ use tierkv_proto::{
     Client, Code, KeyRange,
     v1::{
         BatchRequest, ConfigureRequest, DeleteRangeRequest, GetRequest, MultiGetRequest,
-        kv_client::KvClient,
+        PutRequest, kv_client::KvClient,
     },
 };
 use tierkv_tests::{PATIENCE, Server, eventually, run};
@@ -188,7 +188,29 @@ async fn a_client_that_stops_reading_gives_its_memory_up_to_one_that_waits() {
 }
 
 #[tokio::test]
-async fn so_does_one_that_never_ends_a_request_of_many_keys() {
+async fn a_write_whose_reply_stalls_is_not_called_refused() {
+    let server = small().flag("--max-in-flight", "4MiB").start();
+    let client = server.client().await;
+    client.put("filler", noise(0, 200 << 10)).await.unwrap();
+
+    let address = Endpoint::from_shared(format!("http://{}", server.endpoint())).unwrap();
+    let deaf = address.initial_stream_window_size(0).connect().await.unwrap();
+    let put = HeldCall::start(deaf.clone(), "Put", None);
+    put.send(PutRequest { key: "key".into(), value: "value".into(), ..Default::default() }).await;
+    let put = tokio::spawn(put.finish());
+    eventually("the put commits", async || client.get("key").await.unwrap()).await;
+
+    let mut waiting_for_memory = JoinSet::new();
+    for _ in 0..30 {
+        let get = HeldCall::start(deaf.clone(), "Get", None);
+        get.send(GetRequest { key: "filler".into(), ..Default::default() }).await;
+        waiting_for_memory.spawn(get.finish());
+    }
+    assert_eq!(tokio::time::timeout(PATIENCE, put).await.unwrap().unwrap(), Code::Unavailable);
+}
+
+#[tokio::test]
+async fn a_client_that_never_ends_a_request_of_many_keys_gives_its_memory_up() {
     let server = small().start();
     let client = server.client().await;
     let held = HeldCall::start(server.client().await.channel(), "MultiGet", None);

@@ -8,7 +8,7 @@ use tierkv_proto::{
     Client, Code, KeyRange,
     v1::{FILE_DESCRIPTOR_SET, PutRequest},
 };
-use tierkv_tests::{eventually, run};
+use tierkv_tests::{PATIENCE, eventually, run};
 
 use crate::support::{Credentials, HeldCall, assert_refused, small, wait_for_stat};
 
@@ -151,6 +151,31 @@ async fn a_request_that_follows_its_headers_after_a_revocation_is_refused() {
     held.send(PutRequest { key: "key".into(), ..Default::default() }).await;
     assert_eq!(held.finish().await, Code::Unauthenticated);
     assert_eq!(admin.get("key").await.unwrap(), None);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_busy_pipeline_is_ended_by_a_revocation() {
+    let credentials = Credentials::new();
+    let server = small().flag("--tokens", credentials.path("tokens")).start();
+    let writer = Client::builder(server.endpoint()).token("secret-writer").connect().await.unwrap();
+    let pipeline = writer.pipeline().await.unwrap();
+    let (mut sender, mut receiver) = (pipeline.sender, pipeline.receiver);
+    tokio::spawn(async move { while sender.get("key").send().await.is_ok() {} });
+    for _ in 0..1000 {
+        receiver.next().await.unwrap().unwrap();
+    }
+
+    fs::write(credentials.path("tokens"), "admin secret-admin\n").unwrap();
+    server.signal(Signal::HUP);
+    let end = async {
+        loop {
+            if let end @ (Ok(None) | Err(_)) = receiver.next().await {
+                break end;
+            }
+        }
+    };
+    let end = tokio::time::timeout(PATIENCE, end).await.unwrap();
+    assert_refused(end, Code::Unauthenticated, "revoked");
 }
 
 #[tokio::test]

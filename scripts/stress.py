@@ -116,6 +116,10 @@ def reconcile(flags: Flags) -> Flags:
     rivals = ["enable_blob_files", "enable_blob_garbage_collection", "mmap_read", "checkpoint_one_in"]
     if any(flags[name] for name in rivals):
         flags |= {"remote_compaction_worker_threads": 0}
+    if flags["recycle_log_file_num"]:
+        # RocksDB may list a log that it has just decided to recycle, on any file system.
+        flags |= {"backup_one_in": 0, "checkpoint_one_in": 0}
+        flags |= {"get_sorted_wal_files_one_in": 0, "get_live_files_apis_one_in": 0}
     if flags["use_txn"]:
         flags |= {"delpercent": 6, "delrangepercent": 0, "ingest_external_file_one_in": 0}
         # db_stress opens a checkpoint as a plain database, which prepared transactions rule out.

@@ -2,6 +2,9 @@
 // FileSystemWrapper would send whatever is not overridden past the cache.
 #include "file_system.h"
 
+#include <mutex>
+#include <shared_mutex>
+
 #include "files.h"
 #include "rocksdb/env.h"
 #include "rocksdb/utilities/object_registry.h"
@@ -63,7 +66,9 @@ class FileSystem final : public rocksdb::FileSystem {
   IOStatus ReuseWritableFile(Path path, Path old_path, const FileOptions& options,
                              std::unique_ptr<rocksdb::FSWritableFile>* result,
                              IODebugContext* debug) override {
+    std::shared_lock recycling(recycling_);
     const IOStatus removed = Status(storage().remove(Bytes(old_path)));
+    recycling.unlock();
     return removed.ok() ? NewWritableFile(path, options, result, debug) : removed;
   }
 
@@ -86,6 +91,9 @@ class FileSystem final : public rocksdb::FileSystem {
 
   IOStatus GetChildren(Path dir, const IOOptions&, std::vector<std::string>* result,
                        IODebugContext*) override {
+    // A backup expects every log that it lists to stay, and RocksDB does not wait for one that it
+    // has begun to recycle. Removing it takes a sync, which is far longer than stock's rename.
+    { const std::lock_guard no_log_is_leaving(recycling_); }
     rust::Vec<uint8_t> names;
     const Code code = storage().list(Bytes(dir), names);
     result->clear();
@@ -210,6 +218,7 @@ class FileSystem final : public rocksdb::FileSystem {
 
   // Shared with directories, which may outlive the file system.
   std::shared_ptr<const rust::Box<Storage>> storage_;
+  std::shared_mutex recycling_;
 };
 
 rocksdb::FileSystem* FromUri(const std::string& uri, std::unique_ptr<rocksdb::FileSystem>* owner,

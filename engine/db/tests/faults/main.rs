@@ -7,5 +7,6 @@ mod ledger;
 mod lost_ring;
 mod machine;
 mod power_loss;
+mod recycling;
 mod rot;
 mod stale_tier;

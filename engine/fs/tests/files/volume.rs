@@ -270,7 +270,7 @@ fn a_new_file_never_gets_the_parts_of_the_one_whose_name_it_takes() {
     attachment.close().unwrap();
 
     // The name is opened last, after the parts that it stood for.
-    disk.before_opening(path, move || {
+    disk.before_changing(path, move || {
         let _attachment = earlier.attach("/data/db").unwrap();
         store(&earlier, path, b"new");
     });

@@ -61,9 +61,8 @@ fn check_same_device(world: &World, from: &Name, to: &Name) -> io::Result<()> {
 
 impl Disk for SimDisk {
     fn open(&self, path: &Path, how: Open) -> io::Result<Arc<dyn DiskFile>> {
-        let interloper = self.0.interloper.lock().take_if(|(at, _)| how.write && at == path);
-        if let Some((_, action)) = interloper {
-            action();
+        if how.write {
+            self.admit_interloper(path);
         }
         Ok(Arc::new(self.open_file(path, how)?))
     }
@@ -90,6 +89,7 @@ impl Disk for SimDisk {
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
+        self.admit_interloper(path);
         self.unlink(path, false)
     }
 

@@ -65,7 +65,7 @@ struct Shared {
     interloper: Mutex<Option<Interloper>>,
 }
 
-/// A path, and what to do when it is next opened for writing.
+/// A path, and what to do when it is next opened for writing or removed.
 type Interloper = (PathBuf, Box<dyn FnOnce() + Send>);
 
 struct Machine {
@@ -132,9 +132,20 @@ impl SimDisk {
         self.machine().rules.push(rule);
     }
 
-    /// Runs `action` just before `path` is next opened for writing, as a racing thread might.
-    pub fn before_opening(&self, path: impl Into<PathBuf>, action: impl FnOnce() + Send + 'static) {
+    /// Runs `action` just before `path` is next opened for writing or removed, as a racing thread might.
+    pub fn before_changing(
+        &self,
+        path: impl Into<PathBuf>,
+        action: impl FnOnce() + Send + 'static,
+    ) {
         *self.0.interloper.lock() = Some((path.into(), Box::new(action)));
+    }
+
+    fn admit_interloper(&self, path: &Path) {
+        let interloper = self.0.interloper.lock().take_if(|(at, _)| at == path);
+        if let Some((_, action)) = interloper {
+            action();
+        }
     }
 
     /// Removes every rule.

@@ -8,8 +8,9 @@ unpacked=$(mktemp -d)
 readonly root unpacked
 trap 'rm -rf "$unpacked"' EXIT
 
+# The install is the check. Cargo's own would compile RocksDB once more.
 (cd "$root" && rm -f target/package/*.crate &&
-  cargo package --workspace --exclude tierkv-tests --locked --target-dir target)
+  cargo package --workspace --exclude tierkv-tests --locked --no-verify --target-dir target)
 
 # No registry has the libraries yet, so their packages stand in for it.
 for package in "$root"/target/package/*.crate; do

@@ -50,6 +50,8 @@ pub(super) struct Balance {
     reserved_peak: u64,
     other_peak: u64,
     unexplained_average: u64,
+    /// The part of the unexplained memory that is not some reservation's.
+    unannounced: u64,
     record_growth: u64,
     records_at_last_tick: u64,
     demand: Demand,
@@ -65,6 +67,7 @@ impl Default for Balance {
             reserved_peak: 0,
             other_peak: 0,
             unexplained_average: 0,
+            unannounced: 0,
             record_growth: 0,
             records_at_last_tick: 0,
             demand: Demand { point_reads: 1.0, table_bytes: 0, record_bytes: 0 },
@@ -80,9 +83,13 @@ impl Balance {
         self.reserved_peak = self.reserved_peak.max(usage.reserved);
         self.other_peak = self.other_peak.max(usage.counted + usage.unexplained);
 
-        // Reserved memory shows as unexplained once it is in use, so the two are not added.
-        let expected = self.counted_peak + plan.usual_overhead() + self.reserved_peak;
-        let pool = plan.pool(expected.max(self.other_peak));
+        // Reserved memory shows as unexplained once it is in use, so the rest is taken to be what
+        // it was before, as far as the total allows.
+        let at_least = usage.unexplained.saturating_sub(usage.reserved);
+        self.unannounced = self.unannounced.clamp(at_least, usage.unexplained);
+        let unreserved =
+            (self.counted_peak + plan.usual_overhead()).max(usage.counted + self.unannounced);
+        let pool = plan.pool((unreserved + self.reserved_peak).max(self.other_peak));
         // Records leave room for a memtable to fill even while nothing is written: pages use it
         // meanwhile, and can give it up without a trace.
         let usual = usage.counted - usage.written + plan.write_buffer * 5 / 4 + plan.watch_history;
@@ -204,6 +211,22 @@ mod tests {
         usage.reserved = 100 * MIB;
         let during = settle(&mut balance, &mut usage, 0);
         assert!(during.records + during.pages < before.records + before.pages - 90 * MIB);
+    }
+
+    #[test]
+    fn a_reservation_comes_on_top_of_unexplained_memory_and_counts_once() {
+        let (mut balance, mut usage, _) = steady();
+        usage.unexplained = 90 * MIB;
+        let mut caches = |usage: &mut Usage| {
+            let sizes = settle(&mut balance, usage, 100);
+            sizes.records + sizes.pages
+        };
+        let before = caches(&mut usage);
+        usage.reserved = 64 * MIB;
+        let announced = caches(&mut usage);
+        assert!(announced.abs_diff(before - 64 * MIB) < MIB);
+        usage.unexplained += 64 * MIB;
+        assert!(caches(&mut usage).abs_diff(announced) < MIB);
     }
 
     #[test]

@@ -20,52 +20,41 @@
 //! [`Snapshot`] each dereference to a [`Reader`], which has the reads. Every handle is cheap to
 //! clone, owns what it needs and can be sent to another thread.
 
-mod backup;
-mod batch;
-mod catalog;
-mod db;
-mod engine;
-mod env;
-mod error;
-mod expiry;
-mod files;
-mod heat;
-mod limits;
-mod memory;
-mod mutation;
-mod namespace;
-pub mod offline;
-mod open;
-mod options;
-#[doc(hidden)]
-pub mod program;
-mod range;
-mod read;
-mod records;
-mod rocks;
-pub mod settings;
-mod snapshot;
-pub mod stats;
-#[doc(hidden)]
-pub mod tuning;
-mod watch;
-mod write;
+// From the top: each of these imports only those after it, which `make lint` checks.
+mod api;
 
-pub use backup::Progress;
-pub use batch::{Batch, Condition};
+mod engine;
+
+mod env;
+
+mod options;
+
+mod parts;
+
+mod rocks;
+
+mod base;
+
+pub use api::batch::{Batch, Condition};
+pub use api::db::Db;
+pub use api::namespace::{Namespace, NamespaceOptions, Swap, WriteOptions};
+pub use api::offline;
+#[doc(hidden)]
+pub use api::program;
+pub use api::reader::{Entry, Reader, Scan};
+pub use api::snapshot::Snapshot;
+pub use base::error::{Error, ErrorKind, Result};
+pub use base::limits::Limits;
+pub use base::range::KeyRange;
+pub use base::stats::{self, Stats};
 pub use bytes::Bytes;
-pub use db::Db;
+pub use engine::backup::Progress;
 pub use env::Env;
-pub use error::{Error, ErrorKind, Result};
-pub use limits::Limits;
-pub use memory::MemoryReservation;
-pub use namespace::{Namespace, NamespaceOptions, Swap, WriteOptions};
-pub use options::Options;
-pub use range::KeyRange;
-pub use read::{Entry, Reader, Scan};
+#[doc(hidden)]
+pub use options::tuning;
+pub use options::{Options, settings};
+pub use parts::memory::MemoryReservation;
+pub use parts::watch::{Change, Commit, Watcher};
 /// The version of the `rocksdb` crate that [`Env`] works with. It changes when RocksDB is upgraded.
 pub use rocksdb;
-pub use snapshot::Snapshot;
-pub use stats::Stats;
 pub use tierkv_fs as fs;
-pub use watch::{Change, Commit, Watcher};

@@ -14,7 +14,7 @@ use tierkv_fs::{FileKind, Fs, FsOptions};
 
 pub(crate) use self::intent::Intent;
 use self::storage::Storage;
-use crate::error::{Error, ErrorKind, Result};
+use crate::base::error::{Error, ErrorKind, Result};
 
 /// A [`rocksdb::Env`] whose files go through tierkv's page cache, volume and log ring, for programs
 /// that use the `rocksdb` crate themselves.

@@ -5,7 +5,7 @@ use tierkv_fs::{Access, File};
 use super::bridge::ffi::{Activity, Code, Span};
 use super::intent::{Intent, ScanShare};
 use super::status::{Failure, answer};
-use crate::heat;
+use crate::rocks::heat;
 
 /// Up to here the cache's own read-ahead, which starts sooner, covers an iterator's prefetches.
 const ITERATOR_PREFETCH_FROM: u64 = 128 << 10;

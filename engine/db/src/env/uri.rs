@@ -4,9 +4,9 @@ use percent_encoding::percent_decode_str;
 use tierkv_fs::FsOptions;
 
 use super::storage::Storage;
-use crate::error::{Error, ErrorKind, Result};
-use crate::memory::{self, Plan};
+use crate::base::error::{Error, ErrorKind, Result};
 use crate::options::Options;
+use crate::parts::memory::{self, Plan};
 
 /// These act above RocksDB, which such a program runs by itself.
 const DATABASE_SETTINGS: [&str; 7] = [
@@ -56,7 +56,7 @@ mod tests {
     fn settings_repeat_and_are_percent_decoded() {
         let parsed = parse(b"tierkv://?memory=3mb&ring-size=1MiB&device=/a%26b&device=/c").unwrap();
         let expected = Options::new().device("/a&b").device("/c");
-        let cache = crate::settings::parse_size("3mb").unwrap() - (1 << 20);
+        let cache = crate::options::settings::parse_size("3mb").unwrap() - (1 << 20);
         assert_eq!(
             format!("{parsed:?}"),
             format!("{:?}", expected.fs_options_sized(cache, 1 << 20).unwrap())

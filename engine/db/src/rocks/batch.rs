@@ -2,7 +2,7 @@
 
 use super::ffi::{self, checked};
 use super::{Column, Events, Rocks};
-use crate::error::{ErrorKind, Result};
+use crate::base::error::{ErrorKind, Result};
 
 /// A buffer that grew past this is freed rather than kept for the next write.
 const KEPT_BYTES: usize = 1 << 20;

@@ -1,7 +1,7 @@
 //! Where a large value is stored. The parent module has the safety argument.
 
 use super::{Column, Snapshot, ffi};
-use crate::error::{Error, ErrorKind};
+use crate::base::error::{Error, ErrorKind};
 
 pub(super) struct Blob {
     file: u64,

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::ffi::{self, checked, reconfigure};
 use super::options::{NamedSize, change_sizes};
 use super::{Rocks, Snapshot};
-use crate::error::Result;
+use crate::base::error::Result;
 
 /// A handle on a column family. It stays usable for reads after the family is dropped.
 pub(crate) struct Column {

@@ -4,8 +4,8 @@ use smallvec::SmallVec;
 
 use super::ffi::{self, checked};
 use super::{Column, Snapshot};
-use crate::error::{Error, ErrorKind, Result};
-use crate::limits::check_size;
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::limits::check_size;
 
 pub(super) struct ReadOptions {
     pub raw: *mut ffi::rocksdb_readoptions_t,

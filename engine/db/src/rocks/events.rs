@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use rocksdb::{AsRawPtr, Options};
 
 use super::ffi;
-use crate::error::{Error, ErrorKind};
+use crate::base::error::{Error, ErrorKind};
 
 /// RocksDB tries a failed compaction again after a second, so it may fail again until about then.
 const RETRY_TIME: Duration = Duration::from_secs(2);

@@ -7,7 +7,7 @@ use std::{ptr, slice};
 
 pub(super) use librocksdb_sys::*;
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 #[repr(C)]
 pub(super) struct EventCallbacks {

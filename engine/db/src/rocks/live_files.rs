@@ -5,7 +5,7 @@ use std::ptr;
 
 use super::Rocks;
 use super::ffi::{self, checked};
-use crate::error::Result;
+use crate::base::error::Result;
 
 /// A file of which the first `size` bytes belong to the state.
 pub(crate) struct LiveFile {

@@ -12,6 +12,7 @@ mod column;
 mod cursor;
 mod events;
 mod ffi;
+pub(crate) mod heat;
 mod live_files;
 mod options;
 mod stalls;
@@ -36,7 +37,7 @@ pub(crate) use self::options::{
     use_prefix_memtable,
 };
 pub(crate) use self::table_watch::report_hot_blocks;
-use crate::error::{Error, ErrorKind, Result};
+use crate::base::error::{Error, ErrorKind, Result};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Mode {

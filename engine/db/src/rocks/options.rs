@@ -5,7 +5,7 @@ use std::ffi::{c_char, c_int};
 use rocksdb::{AsRawPtr, Options};
 
 use super::ffi::{self, c_string, reconfigure};
-use crate::error::Result;
+use crate::base::error::Result;
 
 /// Uses the memtable of `memtable.cc`, which is only for the bytewise comparator.
 pub(crate) fn use_prefix_memtable(options: &mut Options) {

@@ -7,7 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::{Events, Rocks};
-use crate::error::Result;
+use crate::base::error::Result;
 
 /// The step in which RocksDB refills its allowance for slowed writes.
 const TICK: Duration = Duration::from_millis(1);

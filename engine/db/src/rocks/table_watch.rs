@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rocksdb::{AsRawPtr, Options};
 
 use super::ffi;
-use crate::heat::{HotKeys, output};
+use crate::rocks::heat::{HotKeys, output};
 
 /// Has compactions under `options` tell [`output`] which blocks hold one of `keys`.
 pub(crate) fn report_hot_blocks(options: &mut Options, keys: &Arc<HotKeys>) {

@@ -1,0 +1,11 @@
+//! The handles and functions that programs call.
+
+pub(crate) mod batch;
+pub(crate) mod db;
+#[cfg(test)]
+mod history_check;
+pub(crate) mod namespace;
+pub mod offline;
+pub mod program;
+pub(crate) mod reader;
+pub(crate) mod snapshot;

@@ -1,0 +1,7 @@
+//! Plain values that every layer shares.
+
+pub(crate) mod error;
+pub(crate) mod limits;
+pub(crate) mod mutation;
+pub(crate) mod range;
+pub mod stats;

@@ -1,0 +1,193 @@
+//! Writes as plain values. Applying the same mutations in the same order gives the same data.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use crate::base::error::{Error, Result};
+use crate::base::limits::{Limits, check_size};
+
+/// A column family's number, which RocksDB never reuses.
+pub(crate) type FamilyId = u32;
+
+pub(crate) const DEFAULT_FAMILY: FamilyId = 0;
+
+/// Milliseconds since the Unix epoch.
+pub(crate) type Millis = u64;
+
+/// What each operation and condition counts towards a batch's size, so that empty ones are bounded.
+const FRAMING: usize = 16;
+
+/// Each takes a seek and a copy of the last key while other writers wait. This clears every namespace.
+const MAX_OPEN_RANGES: usize = 1024;
+
+/// One change to one namespace. `B` holds bytes, owned or borrowed.
+#[derive(Clone, Debug)]
+pub(crate) struct Operation<B> {
+    pub family: FamilyId,
+    pub key: B,
+    pub action: Action<B>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Action<B> {
+    Put { value: B, ttl: Option<Duration> },
+    Delete,
+    DeleteUpTo { end: Option<B> },
+}
+
+/// What one key must hold for a mutation to apply.
+#[derive(Clone, Debug)]
+pub(crate) struct Guard<B> {
+    pub family: FamilyId,
+    pub key: B,
+    pub expect: Expect<B>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Expect<B> {
+    Equals(B),
+    Exists,
+    Absent,
+}
+
+/// Operations that apply together or not at all.
+#[derive(Clone, Copy)]
+pub(crate) struct Mutation<'a> {
+    pub operations: &'a [Operation<&'a [u8]>],
+    pub guards: &'a [Guard<&'a [u8]>],
+    pub sync: bool,
+    /// When guards are judged and lifetimes start. Set as the mutation takes its place in the order.
+    pub time: Millis,
+}
+
+impl<B> Operation<B> {
+    pub fn map<'a, C>(&'a self, convert: impl Fn(&'a B) -> C) -> Operation<C> {
+        let action = match &self.action {
+            Action::Put { value, ttl } => Action::Put { value: convert(value), ttl: *ttl },
+            Action::Delete => Action::Delete,
+            Action::DeleteUpTo { end } => Action::DeleteUpTo { end: end.as_ref().map(&convert) },
+        };
+        Operation { family: self.family, key: convert(&self.key), action }
+    }
+}
+
+impl<B> Guard<B> {
+    pub fn map<'a, C>(&'a self, convert: impl Fn(&'a B) -> C) -> Guard<C> {
+        let expect = match &self.expect {
+            Expect::Equals(value) => Expect::Equals(convert(value)),
+            Expect::Exists => Expect::Exists,
+            Expect::Absent => Expect::Absent,
+        };
+        Guard { family: self.family, key: convert(&self.key), expect }
+    }
+}
+
+impl Expect<&[u8]> {
+    pub fn holds(&self, current: Option<&[u8]>) -> bool {
+        match self {
+            Self::Equals(value) => current == Some(value),
+            Self::Exists => current.is_some(),
+            Self::Absent => current.is_none(),
+        }
+    }
+}
+
+impl<'a> Mutation<'a> {
+    pub fn new(
+        operations: &'a [Operation<&'a [u8]>],
+        guards: &'a [Guard<&'a [u8]>],
+        sync: bool,
+    ) -> Self {
+        Self { operations, guards, sync, time: 0 }
+    }
+
+    /// Whether applying it reads the database, and so may wait for the disk.
+    pub fn reads(&self) -> bool {
+        !self.guards.is_empty() || self.open_ranges() > 0
+    }
+
+    fn open_ranges(&self) -> usize {
+        let is_open = |it: &&Operation<_>| matches!(it.action, Action::DeleteUpTo { end: None });
+        self.operations.iter().filter(is_open).count()
+    }
+
+    /// Checks all that does not depend on the data, and returns the size in bytes.
+    pub fn validate(&self, limits: &Limits) -> Result<usize> {
+        if self.open_ranges() > MAX_OPEN_RANGES {
+            let message =
+                format!("a batch may delete at most {MAX_OPEN_RANGES} ranges with no end");
+            return Err(Error::invalid(message));
+        }
+        let mut size = 0;
+        for operation in self.operations {
+            size += FRAMING + operation.key.len();
+            match operation.action {
+                Action::Put { value, ttl } => {
+                    check_size("key", operation.key.len(), limits.key_size)?;
+                    check_size("value", value.len(), limits.value_size)?;
+                    if ttl.is_some_and(|ttl| ttl.is_zero()) {
+                        return Err(Error::invalid("a time to live must be longer than zero"));
+                    }
+                    size += value.len();
+                }
+                Action::Delete => check_size("key", operation.key.len(), limits.key_size)?,
+                Action::DeleteUpTo { end } => {
+                    if end.is_some_and(|end| end < operation.key) {
+                        return Err(Error::invalid("the range to delete ends before it starts"));
+                    }
+                    // The bound just past the longest key is one byte longer than it.
+                    let end = end.map_or(0, <[u8]>::len);
+                    check_size("bound", operation.key.len().max(end), limits.key_size + 1)?;
+                    size += end;
+                }
+            }
+        }
+        for guard in self.guards {
+            check_size("key", guard.key.len(), limits.key_size)?;
+            size += FRAMING + guard.key.len();
+            if let Expect::Equals(value) = guard.expect {
+                size += value.len();
+            }
+        }
+        check_size("batch", size, limits.batch_size)?;
+        Ok(size)
+    }
+}
+
+/// An operation with all that depends on the data and the time resolved.
+pub(crate) struct Effect<'a> {
+    pub family: FamilyId,
+    pub key: &'a [u8],
+    pub kind: EffectKind<'a>,
+}
+
+pub(crate) enum EffectKind<'a> {
+    /// `expiry` is `None` in a namespace without TTL.
+    Put {
+        value: &'a [u8],
+        expiry: Option<Millis>,
+    },
+    Delete,
+    DeleteUpTo {
+        end: Cow<'a, [u8]>,
+    },
+}
+
+impl Effect<'_> {
+    pub fn size(&self) -> usize {
+        self.key.len()
+            + match &self.kind {
+                EffectKind::Put { value, .. } => value.len(),
+                EffectKind::Delete => 0,
+                EffectKind::DeleteUpTo { end } => end.len(),
+            }
+    }
+
+    pub fn touches(&self, family: FamilyId, key: &[u8]) -> bool {
+        self.family == family
+            && match &self.kind {
+                EffectKind::DeleteUpTo { end } => self.key <= key && key < &**end,
+                _ => self.key == key,
+            }
+    }
+}

@@ -1,0 +1,123 @@
+//! Opening a database: check, attach, recover, assemble.
+
+mod logs;
+mod preflight;
+mod saved_options;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::RwLock;
+use rocksdb::DBRecoveryMode;
+use tierkv_fs::Fs;
+
+pub(crate) use self::preflight::{LogState, exists, inspect};
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::engine::Engine;
+use crate::env::{Env, check_linked_version};
+use crate::options::{Configuration, Options};
+use crate::parts::catalog::{Catalog, Family};
+use crate::parts::combiner::Combiner;
+use crate::parts::memory::{Consumers, Governor, Memory, Plan};
+use crate::parts::records::RecordCache;
+use crate::parts::watch::Feed;
+use crate::parts::writer::Writer;
+use crate::rocks::{Events, Mode, Rocks};
+
+/// Only ever counted up, so no ordering is needed.
+static INSTANCES: AtomicU64 = AtomicU64::new(0);
+
+/// Checks the options and starts a file layer. It touches no directory.
+pub(crate) fn prepare(options: &Options) -> Result<(Plan, Configuration, Env)> {
+    let plan = options.plan()?;
+    check_linked_version()?;
+    let configuration = Configuration::new(options, &plan)?;
+    Ok((plan, configuration, Env::new(options.fs_options(&plan)?)?))
+}
+
+pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
+    let (plan, mut configuration, env) = prepare(options)?;
+    let fs = env.fs().clone();
+    if dir.as_os_str().is_empty() {
+        return Err(Error::invalid("the database's path is empty"));
+    }
+    if !options.create_if_missing {
+        require_database(&fs, dir)?;
+    }
+    configuration.count_devices(&fs, dir);
+
+    // After a crash of ours the ring holds the ends of the logs, so it has to be replayed first.
+    let inspect = || {
+        let findings = inspect(&env, dir, &configuration)?;
+        if !options.salvage_logs {
+            findings.logs.refuse_damage()?;
+        }
+        Ok::<_, Error>(findings)
+    };
+    let early = if fs.needs_recovery(dir)? { None } else { Some(inspect()?) };
+    let attachment = fs.attach(dir)?;
+    let findings = early.map_or_else(inspect, Ok)?;
+
+    let mut rocks_options = configuration.database_options()?;
+    rocks_options.create_if_missing(true);
+    // RocksDB's default mode would take any damage for a torn write, and drop all that follows.
+    rocks_options.set_wal_recovery_mode(match &findings.logs {
+        LogState::Torn => DBRecoveryMode::PointInTime,
+        _ => DBRecoveryMode::TolerateCorruptedTailRecords,
+    });
+    if let LogState::Damaged(damaged) = &findings.logs {
+        logs::salvage(&fs, dir, damaged)?;
+    }
+    let events = Events::listen(&mut rocks_options);
+    let (rocks, columns) =
+        Rocks::open(dir, &env, rocks_options, &findings.families, Mode::ReadWrite)?;
+
+    let mut catalog = Catalog::default();
+    for (name, column) in findings.names.into_iter().zip(columns) {
+        catalog.insert(Family::new(name, column, 0));
+    }
+    let catalog = Arc::new(RwLock::new(catalog));
+    let records = Arc::new(RecordCache::new(options.record_cache));
+    let feed = Feed::new(configuration.watch_history(), rocks.sequence());
+    let consumers = Consumers {
+        fs: fs.clone(),
+        records: records.clone(),
+        feed: feed.clone(),
+        memtables: configuration.memtables.clone(),
+        blocks: configuration.blocks.clone(),
+        ring_bytes: plan.ring,
+        tier_pages: fs.stats().tier.map_or(0, |tier| tier.capacity_pages),
+    };
+    let memory = Memory::new(plan.budget, options.whole_process, consumers);
+    let counted = catalog.clone();
+    Ok(Engine {
+        _governor: Governor::start(memory.clone(), move || counted.read().census())?,
+        catalog,
+        rocks,
+        attachment: Some(attachment),
+        instance: INSTANCES.fetch_add(1, Relaxed),
+        dir: dir.to_owned(),
+        limits: options.limits,
+        sync_every_write: options.sync,
+        fs,
+        combiner: Combiner::new(Writer::new()),
+        admission: Default::default(),
+        backing_up: Default::default(),
+        records,
+        hot_keys: configuration.hot_keys.clone(),
+        feed,
+        clock: configuration.clock.clone(),
+        memory,
+        events,
+        read_threads: Default::default(),
+        configuration: configuration.into(),
+    })
+}
+
+pub(crate) fn require_database(fs: &Fs, dir: &Path) -> Result<()> {
+    if exists(fs, dir)? {
+        return Ok(());
+    }
+    Err(Error::new(ErrorKind::NotFound, format!("there is no database in {dir:?}")))
+}

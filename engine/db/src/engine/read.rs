@@ -1,0 +1,152 @@
+//! Finding one key.
+
+use bytes::Bytes;
+use tierkv_fs::Misses;
+
+use crate::base::error::{Error, Result};
+use crate::base::limits::check_size;
+use crate::base::mutation::Millis;
+use crate::engine::Engine;
+use crate::env::Intent;
+use crate::parts::catalog::Family;
+use crate::parts::expiry::{self, HeldTime, NEVER};
+use crate::parts::records::{Probe, Ticket};
+use crate::rocks;
+
+/// A fixed point in the order of writes and, where keys expire, in time.
+pub(crate) struct Moment {
+    pub snapshot: rocks::Snapshot,
+    time: Option<HeldTime>,
+}
+
+impl Moment {
+    pub fn now(engine: &Engine, hold_time: bool) -> Self {
+        // Held first, so that nothing it can see is reclaimed in between.
+        let time = hold_time.then(|| engine.clock.hold());
+        Self { snapshot: engine.rocks.snapshot(), time }
+    }
+
+    pub fn time(&self) -> Option<Millis> {
+        self.time.as_ref().map(|held| held.time)
+    }
+}
+
+pub(crate) struct Found {
+    pub value: Bytes,
+    pub expiry: Millis,
+}
+
+/// A read this long is of one large value. It is not worth passing through the cache twice.
+const LARGE_READ_BYTES: u64 = 1 << 20;
+
+/// What a read adds to its value: a header, the key, and the rest of its first and last pages.
+const READ_OVERHEAD_BYTES: u64 = 128 << 10;
+
+/// The outcome of a read that would not wait.
+pub(crate) enum Attempt<T> {
+    Done(Result<T>),
+    /// It can be repeated once these are fetched.
+    Lacks(Misses),
+    MustWait,
+}
+
+/// Where a read looks.
+#[derive(Clone, Copy)]
+pub(crate) struct Source<'a> {
+    pub engine: &'a Engine,
+    pub family: &'a Family,
+    /// `None` reads the latest data.
+    pub moment: Option<&'a Moment>,
+    pub max_bytes: u64,
+    /// When expiry is judged. It is taken before the read: a later time could expire a value that
+    /// has been renewed meanwhile.
+    pub time: Millis,
+}
+
+impl<'a> Source<'a> {
+    pub fn latest(engine: &'a Engine, family: &'a Family, time: Millis) -> Self {
+        Self { engine, family, moment: None, max_bytes: u64::MAX, time }
+    }
+
+    /// The value as RocksDB holds it, expired or not.
+    pub fn stored(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        let ticket = match self.cached(key)? {
+            Probe::Hit(stored, _) => return Ok(stored),
+            Probe::Miss(ticket) => ticket,
+        };
+        if self.max_bytes < u64::MAX
+            && let Attempt::Done(outcome) = self.attempt(|| self.load(key, ticket))
+        {
+            return outcome;
+        }
+        self.load(key, ticket)
+    }
+
+    pub fn cached(&self, key: &[u8]) -> Result<Probe> {
+        self.family.check_alive()?;
+        if self.moment.is_some() {
+            self.engine.memory.note_table_reads(1);
+            return Ok(Probe::Miss(None));
+        }
+        let probe = self.engine.records.probe(&self.family.records, key);
+        if let Probe::Hit(stored, _) = &probe {
+            self.check_size(stored.as_deref())?;
+        }
+        Ok(probe)
+    }
+
+    /// What a user sees of a stored value.
+    pub fn value(&self, stored: Option<Bytes>) -> Result<Option<Bytes>> {
+        if !self.family.ttl {
+            return Ok(stored);
+        }
+        Ok(self.decode(stored)?.map(|found| found.value))
+    }
+
+    /// Reads RocksDB, and offers the record to the cache under a ticket taken before the read.
+    pub fn load(&self, key: &[u8], ticket: Option<Ticket>) -> Result<Option<Bytes>> {
+        let _intent = ticket.map_or(Intent::Unknown, |_| Intent::Record).declare();
+        let pinned = self.family.column.get(key, self.moment.map(|moment| &moment.snapshot))?;
+        self.engine.hot_keys.note_read(key);
+        let stored = pinned.as_deref();
+        self.check_size(stored)?;
+        Ok(match ticket {
+            Some(ticket) => self.engine.records.fill(&self.family.records, ticket, key, stored),
+            None => stored.map(Bytes::copy_from_slice),
+        })
+    }
+
+    /// Runs `read` without waiting. A large value over the limit is refused before it is fetched.
+    pub fn attempt<T>(&self, read: impl FnOnce() -> Result<T>) -> Attempt<T> {
+        match self.engine.fs.without_waiting(read) {
+            (Err(_), misses) if !misses.is_empty() => match misses.longest() {
+                ..LARGE_READ_BYTES => Attempt::Lacks(misses),
+                bytes if bytes - READ_OVERHEAD_BYTES <= self.max_bytes => Attempt::MustWait,
+                bytes => Attempt::Done(Err(Error::too_large("value", bytes, self.max_bytes))),
+            },
+            (outcome, _) => Attempt::Done(outcome),
+        }
+    }
+
+    /// The same, with its expiry time.
+    pub fn decode(&self, stored: Option<Bytes>) -> Result<Option<Found>> {
+        let Some(mut value) = stored else { return Ok(None) };
+        let (length, expiry) = self.split(&value).map(|(user, expiry)| (user.len(), expiry))?;
+        value.truncate(length);
+        Ok((self.time < expiry).then_some(Found { value, expiry }))
+    }
+
+    pub fn split<'v>(&self, stored: &'v [u8]) -> Result<(&'v [u8], Millis)> {
+        if self.family.ttl { expiry::split(stored) } else { Ok((stored, NEVER)) }
+    }
+
+    fn check_size(&self, stored: Option<&[u8]>) -> Result<()> {
+        match stored {
+            Some(stored) if stored.len() as u64 > self.max_bytes => match self.split(stored)? {
+                (_, expiry) if expiry <= self.time => Ok(()),
+                (value, _) => check_size("value", value.len(), self.max_bytes),
+            },
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! Applies mutations: the only place where data changes.
+
+use std::borrow::Cow;
+
+use smallvec::SmallVec;
+
+use crate::base::error::{Error, Result};
+use crate::base::mutation::{Action, Effect, EffectKind, Mutation, Operation};
+use crate::base::range::successor;
+use crate::engine::Engine;
+use crate::engine::read::Source;
+use crate::parts::catalog::{Catalog, Family};
+use crate::parts::combiner::Outcomes;
+use crate::parts::expiry;
+use crate::parts::writer::Writer;
+use crate::rocks::{Durability, Values, WriteBatch};
+
+/// RocksDB's framing of an operation, and an expiry time, at most.
+const RECORD_OVERHEAD: usize = 32;
+
+/// Mutations that go to RocksDB as one batch.
+pub(super) struct Group<'a> {
+    engine: &'a Engine,
+    catalog: &'a Catalog,
+    batch: &'a mut WriteBatch,
+    unsynced: Durability,
+    sync: bool,
+    effects: SmallVec<[Effect<'a>; 2]>,
+    /// The family of each effect.
+    families: SmallVec<[&'a Family; 2]>,
+    /// For each staged mutation: its place in `outcomes`, and how many effects end with it.
+    members: SmallVec<[(usize, usize); 2]>,
+    outcomes: Outcomes,
+}
+
+impl<'a> Group<'a> {
+    /// Applies each mutation whole or not at all, as if one after the other.
+    pub fn apply(
+        engine: &Engine,
+        writer: &mut Writer,
+        mutations: &[Mutation],
+        unsynced: Durability,
+    ) -> Outcomes {
+        if writer.closed {
+            return mutations.iter().map(|_| Err(Error::closed())).collect();
+        }
+        let catalog = engine.catalog.read();
+        let time = engine.clock.now();
+        let mut group = Group {
+            engine,
+            catalog: &catalog,
+            batch: &mut writer.batch,
+            unsynced,
+            sync: false,
+            effects: SmallVec::new(),
+            families: SmallVec::new(),
+            members: SmallVec::new(),
+            outcomes: Outcomes::new(),
+        };
+        for mutation in mutations {
+            group.add(Mutation { time, ..*mutation });
+        }
+        group.commit();
+        std::mem::take(&mut group.outcomes)
+    }
+
+    fn add(&mut self, mutation: Mutation<'a>) {
+        if self.depends_on_staged(&mutation) {
+            self.commit();
+        }
+        let staged = self.effects.len();
+        let outcome = self.check_guards(&mutation).and_then(|()| {
+            mutation.operations.iter().try_for_each(|operation| self.stage(operation, &mutation))
+        });
+        if outcome.is_ok() {
+            self.sync |= mutation.sync;
+            self.members.push((self.outcomes.len(), self.effects.len()));
+        } else {
+            self.effects.truncate(staged);
+            self.families.truncate(staged);
+        }
+        self.outcomes.push(outcome.map(|()| 0));
+    }
+
+    /// Guards read RocksDB, so what they would have to see must be committed first.
+    fn depends_on_staged(&self, mutation: &Mutation) -> bool {
+        let mut guards = mutation.guards.iter();
+        guards.any(|guard| self.effects.iter().any(|it| it.touches(guard.family, guard.key)))
+    }
+
+    fn check_guards(&self, mutation: &Mutation) -> Result<()> {
+        for (index, guard) in mutation.guards.iter().enumerate() {
+            let family = self.catalog.by_id(guard.family)?;
+            let source = Source::latest(self.engine, family, mutation.time);
+            let current = source.value(source.stored(guard.key)?)?;
+            if !guard.expect.holds(current.as_deref()) {
+                return Err(Error::condition(index, current));
+            }
+        }
+        Ok(())
+    }
+
+    fn stage(&mut self, operation: &Operation<&'a [u8]>, mutation: &Mutation) -> Result<()> {
+        let family = self.catalog.by_id(operation.family)?;
+        let kind = match operation.action {
+            Action::Put { ttl: Some(_), .. } if !family.ttl => {
+                let name = &family.name;
+                return Err(Error::invalid(format!("namespace {name:?} was created without TTL")));
+            }
+            Action::Put { value, ttl } => {
+                let expiry = family.ttl.then(|| expiry::deadline(mutation.time, ttl));
+                EffectKind::Put { value, expiry }
+            }
+            Action::Delete => EffectKind::Delete,
+            // RocksDB would number it now, but not when it replays the log.
+            Action::DeleteUpTo { end: Some(end) } if end == operation.key => return Ok(()),
+            Action::DeleteUpTo { end: Some(end) } => EffectKind::DeleteUpTo { end: end.into() },
+            Action::DeleteUpTo { end: None } => {
+                EffectKind::DeleteUpTo { end: self.past_last_key(family, operation.key)? }
+            }
+        };
+        self.effects.push(Effect { family: family.id, key: operation.key, kind });
+        self.families.push(family);
+        Ok(())
+    }
+
+    /// RocksDB needs an end for every range: one past the last key, stored or staged.
+    fn past_last_key(&self, family: &Family, start: &'a [u8]) -> Result<Cow<'a, [u8]>> {
+        let mut cursor = family.column.cursor(start, None, None, true, Values::None);
+        let stored = cursor.advance()?.map(|(key, _)| key);
+        let staged = self.effects.iter().filter(|it| it.family == family.id).map(|it| it.key);
+        let last = staged.chain(stored).fold(start, Ord::max);
+        Ok(Vec::from(successor(last)).into())
+    }
+
+    fn commit(&mut self) {
+        if self.members.is_empty() {
+            return;
+        }
+        // RocksDB gives each operation one number, and nobody else writes.
+        let before = self.engine.rocks.sequence();
+        let outcome = self.write_effects();
+        if outcome.is_ok() {
+            let mut start = 0;
+            let commits = self.members.iter().filter_map(|&(_, end)| {
+                let effects = &self.effects[std::mem::replace(&mut start, end)..end];
+                (!effects.is_empty()).then_some((before + end as u64, effects))
+            });
+            self.engine.feed.publish(commits);
+        }
+        for (index, end) in self.members.drain(..) {
+            self.outcomes[index] = outcome.clone().map(|()| before + end as u64);
+        }
+        self.effects.clear();
+        self.families.clear();
+        self.sync = false;
+    }
+
+    fn write_effects(&mut self) -> Result<()> {
+        let rocks = &self.engine.rocks;
+        if self.effects.is_empty() {
+            return if self.sync { rocks.sync_log() } else { Ok(()) };
+        }
+        self.batch.reserve(self.effects.iter().map(|it| it.size() + RECORD_OVERHEAD).sum());
+        for (effect, family) in self.effects.iter().zip(&self.families) {
+            let (column, key) = (&family.column, effect.key);
+            match &effect.kind {
+                EffectKind::Put { value, expiry: None } => self.batch.put(column, key, value, &[]),
+                EffectKind::Put { value, expiry: Some(expiry) } => {
+                    self.batch.put(column, key, value, &expiry.to_le_bytes());
+                }
+                EffectKind::Delete => self.batch.delete(column, key),
+                EffectKind::DeleteUpTo { end } => self.batch.delete_range(column, key, end),
+            }
+        }
+        let durability = if self.sync { Durability::Synced } else { self.unsynced };
+        let partitions: SmallVec<[_; 2]> = self.families.iter().map(|it| &it.records).collect();
+        let commit = || self.batch.commit(rocks, &self.engine.events, durability);
+        self.engine.records.around_commit(&self.effects, &partitions, commit)
+    }
+}

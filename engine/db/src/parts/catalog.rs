@@ -1,0 +1,186 @@
+//! The namespaces of a database and the column families that hold them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::mutation::{DEFAULT_FAMILY, FamilyId};
+use crate::parts::memory::Census;
+use crate::parts::records::Partition;
+use crate::rocks::Column;
+
+pub(crate) const DEFAULT_NAME: &str = "default";
+
+/// Each namespace costs a memtable, and a section of the OPTIONS file that every change rewrites.
+const MAX_NAMESPACES: usize = 1024;
+const MAX_NAME_BYTES: usize = 255;
+
+/// Column families with this prefix hold values in a form of ours, which the rest of the name
+/// gives. Keeping it there makes it atomic with creation, and part of every backup.
+const RESERVED_PREFIX: &str = "tierkv.";
+const TTL_PREFIX: &str = "tierkv.ttl.v1:";
+
+/// What a column family's name says.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct FamilyName {
+    pub namespace: String,
+    pub ttl: bool,
+}
+
+impl FamilyName {
+    /// Checks a name that a user chose.
+    pub fn new(namespace: &str, ttl: bool) -> Result<Self> {
+        let fault = if namespace.len() > MAX_NAME_BYTES {
+            return Err(Error::invalid("a namespace's name may take at most 255 bytes"));
+        } else if namespace.chars().any(char::is_control) {
+            "holds a control character"
+        } else if namespace.trim() != namespace {
+            "begins or ends with a space"
+        } else if namespace.starts_with(RESERVED_PREFIX) {
+            "begins with \"tierkv.\", which is reserved"
+        } else {
+            return Ok(Self { namespace: namespace.to_owned(), ttl });
+        };
+        Err(Error::invalid(format!("the namespace name {namespace:?} {fault}")))
+    }
+
+    pub fn parse(column: &str) -> Result<Self> {
+        match column.strip_prefix(TTL_PREFIX) {
+            Some(namespace) => Ok(Self { namespace: namespace.to_owned(), ttl: true }),
+            None if column.starts_with(RESERVED_PREFIX) => Err(Error::new(
+                ErrorKind::Incompatible,
+                format!("column family {column:?} was written by a newer version of tierkv"),
+            )),
+            None => Ok(Self { namespace: column.to_owned(), ttl: false }),
+        }
+    }
+
+    pub fn column(&self) -> String {
+        format!("{}{}", if self.ttl { TTL_PREFIX } else { "" }, self.namespace)
+    }
+}
+
+/// An open namespace.
+pub(crate) struct Family {
+    pub id: FamilyId,
+    pub name: String,
+    pub ttl: bool,
+    pub column: Column,
+    pub records: Partition,
+    /// A watch from before this sequence number may have been following a dropped namesake.
+    pub watchable_after: u64,
+    dropped: AtomicBool,
+}
+
+impl Family {
+    pub fn new(name: FamilyName, column: Column, watchable_after: u64) -> Arc<Self> {
+        Arc::new(Self {
+            id: column.id(),
+            name: name.namespace,
+            ttl: name.ttl,
+            records: Partition::new(column.id()),
+            column,
+            watchable_after,
+            dropped: AtomicBool::new(false),
+        })
+    }
+
+    pub fn census(&self) -> Census {
+        Census {
+            table_bytes: self.column.table_bytes(),
+            keys: self.column.number(c"rocksdb.estimate-num-keys"),
+        }
+    }
+
+    pub fn check_alive(&self) -> Result<()> {
+        if self.dropped.load(SeqCst) { Err(not_found(&self.name)) } else { Ok(()) }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Catalog {
+    by_id: BTreeMap<FamilyId, Arc<Family>>,
+    by_name: BTreeMap<String, Arc<Family>>,
+    pub has_dropped_any: bool,
+}
+
+impl Catalog {
+    pub fn insert(&mut self, family: Arc<Family>) {
+        self.insert_unnamed(family.clone());
+        self.by_name.insert(family.name.clone(), family);
+    }
+
+    /// It can be written to, but nobody can find it in order to watch it.
+    pub fn insert_unnamed(&mut self, family: Arc<Family>) {
+        self.by_id.insert(family.id, family);
+    }
+
+    pub fn remove(&mut self, family: &Family) {
+        family.dropped.store(true, SeqCst);
+        self.has_dropped_any = true;
+        self.by_id.remove(&family.id);
+        self.by_name.remove(&family.name);
+    }
+
+    pub fn by_id(&self, id: FamilyId) -> Result<&Arc<Family>> {
+        let dropped = || Error::new(ErrorKind::NotFound, "the namespace was dropped");
+        self.by_id.get(&id).ok_or_else(dropped)
+    }
+
+    /// Families that are created later have higher numbers.
+    pub fn newest(&self) -> FamilyId {
+        self.by_id.last_key_value().map_or(DEFAULT_FAMILY, |(&id, _)| id)
+    }
+
+    pub fn by_name(&self, name: &str) -> Result<&Arc<Family>> {
+        let name = if name.is_empty() { DEFAULT_NAME } else { name };
+        self.by_name.get(name).ok_or_else(|| not_found(name))
+    }
+
+    pub fn check_room_for(&self, name: &str) -> Result<()> {
+        if let Ok(family) = self.by_name(name) {
+            let message = format!("namespace {:?} exists already", family.name);
+            return Err(Error::new(ErrorKind::AlreadyExists, message));
+        }
+        if self.by_id.len() >= MAX_NAMESPACES {
+            let message = format!("a database holds at most {MAX_NAMESPACES} namespaces");
+            return Err(Error::new(ErrorKind::TooLarge, message));
+        }
+        Ok(())
+    }
+
+    pub fn census(&self) -> Census {
+        self.by_id.values().map(|family| family.census()).fold(Census::default(), |sum, one| {
+            Census { table_bytes: sum.table_bytes + one.table_bytes, keys: sum.keys + one.keys }
+        })
+    }
+
+    /// Every family, in order of name.
+    pub fn all(&self) -> Vec<Arc<Family>> {
+        self.by_name.values().cloned().collect()
+    }
+}
+
+pub(crate) fn not_found(name: &str) -> Error {
+    let name = &name[..name.floor_char_boundary(MAX_NAME_BYTES)];
+    Error::new(ErrorKind::NotFound, format!("there is no namespace {name:?}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stored_name_of_a_ttl_namespace_is_pinned() {
+        let name = FamilyName::new("sessions", true).unwrap();
+        assert_eq!(name.column(), "tierkv.ttl.v1:sessions");
+        assert_eq!(FamilyName::parse("tierkv.ttl.v1:sessions").unwrap(), name);
+    }
+
+    #[test]
+    fn a_newer_form_is_refused() {
+        let error = FamilyName::parse("tierkv.ttl.v2:sessions").unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Incompatible);
+    }
+}

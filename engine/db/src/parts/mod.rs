@@ -1,0 +1,11 @@
+//! What an open database is assembled from. No part knows of the whole.
+
+pub(crate) mod catalog;
+pub(crate) mod combiner;
+pub(crate) mod expiry;
+pub(crate) mod files;
+pub(crate) mod memory;
+pub(crate) mod read_threads;
+pub(crate) mod records;
+pub(crate) mod watch;
+pub(crate) mod writer;

@@ -1,0 +1,71 @@
+//! Threads that wait for the disk on behalf of async reads that could not be served otherwise.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::thread;
+
+use futures_channel::oneshot;
+use parking_lot::Mutex;
+
+use crate::base::error::{Error, ErrorKind, Result};
+
+/// Few, because values too large for the page cache end up here and each thread holds one.
+const MAX_THREADS: usize = 2;
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// Threads start on demand and end when idle. Each waiting future has at most one job queued.
+#[derive(Default)]
+pub(crate) struct ReadThreads(Arc<Mutex<Queue>>);
+
+#[derive(Default)]
+struct Queue {
+    jobs: VecDeque<Job>,
+    threads: usize,
+}
+
+impl ReadThreads {
+    pub async fn run<T: Send + 'static>(
+        &self,
+        read: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (sender, receiver) = oneshot::channel();
+        self.submit(Box::new(move || {
+            if !sender.is_canceled() {
+                let _ = sender.send(read());
+            }
+        }))?;
+        receiver.await.unwrap_or_else(|_| Err(Error::new(ErrorKind::Io, "the read was abandoned")))
+    }
+
+    fn submit(&self, job: Job) -> Result<()> {
+        let mut queue = self.0.lock();
+        if queue.threads < MAX_THREADS {
+            let shared = self.0.clone();
+            match thread::Builder::new().name("tierkv-read".into()).spawn(move || serve(&shared)) {
+                Ok(_) => queue.threads += 1,
+                Err(_) if queue.threads > 0 => {}
+                Err(error) => {
+                    return Err(Error::new(
+                        ErrorKind::Io,
+                        format!("cannot start a thread: {error}"),
+                    ));
+                }
+            }
+        }
+        queue.jobs.push_back(job);
+        Ok(())
+    }
+}
+
+fn serve(shared: &Mutex<Queue>) {
+    loop {
+        let mut queue = shared.lock();
+        let Some(job) = queue.jobs.pop_front() else {
+            queue.threads -= 1;
+            return;
+        };
+        drop(queue);
+        job();
+    }
+}

@@ -1,0 +1,192 @@
+//! Where writers and watchers meet. Lock order: the feed, then one watcher's inbox.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::task::Waker;
+
+use parking_lot::Mutex;
+
+use super::Unread;
+use super::history::History;
+use super::index::Index;
+use crate::base::error::{Error, Result};
+use crate::base::mutation::{Effect, FamilyId};
+use crate::base::range::KeyRange;
+
+pub(crate) struct Feed(Mutex<State>);
+
+struct State {
+    history: History,
+    watchers: BTreeMap<FamilyId, Index>,
+    closed: bool,
+}
+
+/// What one watcher follows.
+pub(super) struct Interest {
+    pub family: FamilyId,
+    pub range: KeyRange,
+    inbox: Mutex<Inbox>,
+}
+
+#[derive(Default)]
+struct Inbox {
+    /// The last commit that the watcher has been through.
+    delivered: u64,
+    /// The last commit that may match. Once that is delivered, the watcher is idle.
+    last_match: u64,
+    /// The commit before the one that ended its last idle spell. None matched in that spell.
+    quiet_until: u64,
+    /// The last matching commit that was too large for the history.
+    last_large: u64,
+    waker: Option<Waker>,
+    end: Option<Error>,
+}
+
+impl Inbox {
+    /// Every matching commit up to here has been delivered.
+    fn position(&self, head: u64) -> u64 {
+        self.delivered.max(if self.delivered >= self.last_match { head } else { self.quiet_until })
+    }
+}
+
+impl Feed {
+    pub fn new(capacity: u64, sequence: u64) -> Arc<Self> {
+        let history = History::new(capacity as usize, sequence);
+        Arc::new(Self(Mutex::new(State { history, watchers: BTreeMap::new(), closed: false })))
+    }
+
+    /// Records commits, given in order, and wakes the watchers that they concern.
+    pub fn publish<'a>(&self, commits: impl Iterator<Item = (u64, &'a [Effect<'a>])>) {
+        let mut wakers = Vec::new();
+        let mut state = self.0.lock();
+        for (sequence, effects) in commits {
+            let mut watched = false;
+            let is_large = state.history.is_large(effects);
+            let mut abandons_large = false;
+            for effect in effects {
+                let Some(index) = state.watchers.get(&effect.family) else { continue };
+                for interest in index.matching(effect) {
+                    let mut inbox = interest.inbox.lock();
+                    if inbox.last_match <= inbox.delivered {
+                        inbox.quiet_until = state.history.head;
+                    }
+                    inbox.last_match = sequence;
+                    wakers.extend(inbox.waker.take());
+                    // Only one large commit is kept, so whoever needs two has fallen behind.
+                    let needs_two =
+                        is_large && (inbox.delivered + 1..sequence).contains(&inbox.last_large);
+                    abandons_large |= needs_two;
+                    watched |=
+                        !needs_two && inbox.position(state.history.head) >= state.history.floor;
+                    if is_large && !needs_two {
+                        inbox.last_large = sequence;
+                    }
+                }
+            }
+            if abandons_large {
+                state.history.forget_large();
+            }
+            state.history.push(sequence, effects, watched);
+        }
+        drop(state);
+        wakers.into_iter().for_each(Waker::wake);
+    }
+
+    /// Ends the watchers of one family.
+    pub fn end_family(&self, family: FamilyId, reason: &Error) {
+        let index = self.0.lock().watchers.remove(&family);
+        index.into_iter().for_each(|index| end(&index, reason));
+    }
+
+    pub fn close(&self) {
+        let watchers = {
+            let mut state = self.0.lock();
+            state.closed = true;
+            std::mem::take(&mut state.watchers)
+        };
+        watchers.values().for_each(|index| end(index, &Error::closed()));
+    }
+
+    pub fn set_capacity(&self, capacity: u64) {
+        self.0.lock().history.set_capacity(capacity as usize);
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.0.lock().history.bytes() as u64
+    }
+
+    pub fn watchers(&self) -> u64 {
+        self.0.lock().watchers.values().map(|index| index.all().len() as u64).sum()
+    }
+
+    pub(super) fn register(
+        &self,
+        family: FamilyId,
+        range: KeyRange,
+        after: Option<u64>,
+    ) -> Result<Arc<Interest>> {
+        let mut state = self.0.lock();
+        let History { floor, head, .. } = state.history;
+        let delivered = after.unwrap_or(head);
+        if state.closed {
+            return Err(Error::closed());
+        } else if delivered < floor {
+            return Err(Error::fell_behind(floor));
+        }
+        // Nobody looked at the earlier commits on its behalf, so any of them may match.
+        let inbox = Mutex::new(Inbox { delivered, last_match: head, ..Inbox::default() });
+        let interest = Arc::new(Interest { family, range, inbox });
+        state.watchers.entry(family).or_default().insert(interest.clone());
+        Ok(interest)
+    }
+
+    pub(super) fn unregister(&self, interest: &Arc<Interest>) {
+        let mut state = self.0.lock();
+        if let Some(index) = state.watchers.get_mut(&interest.family) {
+            index.remove(interest);
+            if index.all().is_empty() {
+                state.watchers.remove(&interest.family);
+            }
+        }
+        if state.watchers.is_empty() && !state.closed {
+            state.history.forget_large();
+        }
+    }
+
+    /// Takes up to `count` commits that may match. If there is none, `waker` hears of the next.
+    pub(super) fn read(&self, interest: &Interest, count: usize, waker: &Waker) -> Result<Unread> {
+        let state = self.0.lock();
+        let mut inbox = interest.inbox.lock();
+        if inbox.delivered >= inbox.last_match {
+            inbox.waker = Some(waker.clone());
+            return inbox.end.clone().map_or(Ok(Unread::new()), Err);
+        }
+        let position = inbox.position(state.history.head);
+        if position < state.history.floor {
+            return Err(Error::fell_behind(state.history.floor));
+        }
+        Ok(state.history.after(position).take(count).collect())
+    }
+
+    pub(super) fn position(&self, interest: &Interest) -> u64 {
+        let state = self.0.lock();
+        interest.inbox.lock().position(state.history.head)
+    }
+}
+
+impl Interest {
+    pub fn mark_delivered(&self, sequence: u64) {
+        self.inbox.lock().delivered = sequence;
+    }
+}
+
+fn end(index: &Index, reason: &Error) {
+    for interest in index.all() {
+        let waker = {
+            let mut inbox = interest.inbox.lock();
+            inbox.end = Some(reason.clone());
+            inbox.waker.take()
+        };
+        waker.into_iter().for_each(Waker::wake);
+    }
+}

@@ -1,0 +1,20 @@
+//! The state that only the holder of the turn to write may touch.
+
+use crate::base::error::{Error, Result};
+use crate::rocks::WriteBatch;
+
+/// What the holder of the turn works with.
+pub(crate) struct Writer {
+    pub batch: WriteBatch,
+    pub closed: bool,
+}
+
+impl Writer {
+    pub fn new() -> Self {
+        Self { batch: WriteBatch::new(), closed: false }
+    }
+
+    pub fn check_open(&self) -> Result<()> {
+        if self.closed { Err(Error::closed()) } else { Ok(()) }
+    }
+}

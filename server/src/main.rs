@@ -2,6 +2,7 @@
 
 mod admission;
 mod auth;
+mod call_metrics;
 mod cli;
 mod config;
 mod grpc;

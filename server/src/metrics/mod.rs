@@ -1,10 +1,6 @@
 //! Prometheus metrics.
 
-mod calls;
 mod endpoint;
 mod storage;
 
-pub use self::{
-    calls::{CallMetrics, MethodStats},
-    endpoint::{Guard, serve_metrics},
-};
+pub use self::endpoint::{Guard, serve_metrics};

@@ -30,8 +30,8 @@ use self::{
 };
 use crate::{
     admission::{Admission, Slots},
+    call_metrics::CallMetrics,
     limits::{LimitSettings, Limits, SizeLimit},
-    metrics::CallMetrics,
     security::Security,
 };
 

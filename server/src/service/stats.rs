@@ -6,8 +6,8 @@ use tonic::Status;
 
 use super::{Service, reply_room::ReplyRoom};
 use crate::{
+    call_metrics::MethodStats,
     grpc::{Admitted, Replies},
-    metrics::MethodStats,
 };
 
 const TYPICAL_REPLY: usize = 16 << 10;

@@ -87,7 +87,7 @@ impl CallMetrics {
         self.methods.iter().map(stats).filter(|method| method.calls > 0).collect()
     }
 
-    pub(super) fn register(&self, registry: &mut Registry) {
+    pub fn register(&self, registry: &mut Registry) {
         let help = "Time from a call's arrival to its end";
         registry.register_with_unit("request_duration", help, Unit::Seconds, self.latency.clone());
         registry.register(

@@ -1,4 +1,4 @@
-.PHONY: run build test loom crash-test lint bench overload library tools stress examples memcheck test-confined setup
+.PHONY: run build test loom crash-test lint lint-scripts soak bench overload library tools stress examples memcheck test-confined setup
 
 run: build
 	exec target/release/tierkv serve --dir data --listen 127.0.0.1:7420 $(ARGS)
@@ -21,11 +21,19 @@ crash-test: setup
 	TIERKV_POWER_LOSSES=10000 TIERKV_DB_POWER_LOSSES=500 TIERKV_KILLS=100 TIERKV_FIRST_SEED=$(or $(SEED),0) \
 	cargo test --workspace --locked --test power_loss --test faults --test crashes -- --nocapture
 
-lint: setup
+lint: setup lint-scripts
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	cargo check --workspace --locked
 	RUSTDOCFLAGS='-D warnings' cargo doc --workspace --no-deps --locked
+
+# The direction of imports in Rust, and the Python itself. This compiles nothing.
+lint-scripts:
+	@scripts/install-deps.sh test
+	python3 scripts/check_imports.py
+	python3 -m unittest discover --quiet --start-directory scripts
+	python=$$(scripts/python-env.sh scripts/requirements.txt) && \
+		"$$python" -m ruff check && "$$python" -m ruff format --check && "$$python" -m mypy
 
 bench: build
 	target/release/tierkv-bench compare --dir target/bench --out target/bench $(ARGS)

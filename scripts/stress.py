@@ -113,7 +113,12 @@ def reconcile(flags: Flags) -> Flags:
     """Drops the combinations that RocksDB refuses, or that its own crash test avoids."""
     if flags["mmap_read"]:
         flags |= {"use_direct_reads": 0, "use_direct_io_for_flush_and_compaction": 0}
-    rivals = ["enable_blob_files", "enable_blob_garbage_collection", "mmap_read", "checkpoint_one_in"]
+    rivals = [
+        "enable_blob_files",
+        "enable_blob_garbage_collection",
+        "mmap_read",
+        "checkpoint_one_in",
+    ]
     if any(flags[name] for name in rivals):
         flags |= {"remote_compaction_worker_threads": 0}
     if flags["recycle_log_file_num"]:
@@ -148,14 +153,19 @@ def file_system_uri(seed: int, root: Path, rng: random.Random) -> str:
 
 def start(binary: Path, flags: Flags, root: Path, kill_after: float | None) -> None:
     """Runs db_stress to its end, or kills it `kill_after` seconds into its operations."""
-    command = ["stdbuf", "-oL", str(binary)] + [f"--{name}={value}" for name, value in flags.items()]
+    command = ["stdbuf", "-oL", str(binary)]
+    command += [f"--{name}={value}" for name, value in flags.items()]
     output, errors = root / "stdout", root / "stderr"
     with output.open("w") as out, errors.open("w") as err:
         process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=out, stderr=err)
     try:
         deadline, is_armed = time.monotonic() + PATIENCE_SECONDS, False
         while process.poll() is None and time.monotonic() < deadline:
-            if kill_after is not None and not is_armed and RUNNING in output.read_text(errors="replace"):
+            if (
+                kill_after is not None
+                and not is_armed
+                and RUNNING in output.read_text(errors="replace")
+            ):
                 deadline, is_armed = time.monotonic() + kill_after, True
             time.sleep(0.02)
         status = process.poll()
@@ -171,7 +181,8 @@ def start(binary: Path, flags: Flags, root: Path, kill_after: float | None) -> N
 
 def run_seed(binary: Path, seed: int, root: Path, seconds: float) -> None:
     rng = random.Random(seed)
-    flags = ALWAYS | choose(BY_SEED, rng) | {
+    flags = ALWAYS | choose(BY_SEED, rng)
+    flags |= {
         # The same at every start, since it decides which keys are never overwritten.
         "seed": seed,
         "db": str(root / "db"),
@@ -196,7 +207,9 @@ def main() -> int:
     parser.add_argument("binary", type=Path, help="db_stress, linked with libtierkv_cxx.a")
     parser.add_argument("--seconds", type=float, default=300, help="start no seed after this long")
     parser.add_argument("--seed", type=int, default=0, help="the first seed")
-    parser.add_argument("--dir", type=Path, help="where the databases go [default: the temporary folder]")
+    parser.add_argument(
+        "--dir", type=Path, help="where the databases go [default: the temporary folder]"
+    )
     arguments = parser.parse_args()
 
     began, seed = time.monotonic(), arguments.seed

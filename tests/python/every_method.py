@@ -5,6 +5,7 @@ Usage: every_method.py HOST:PORT CA_FILE SERVER_TOKENS_FILE
 
 import json
 import sys
+from functools import partial
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -117,7 +118,8 @@ def refusals(channel: grpc.Channel, code: grpc.StatusCode, names: set[str]) -> s
         reply = getattr(stub, method.name)(iter([request]) if method.client_streaming else request)
         return next(reply, None) if method.server_streaming else reply
 
-    return {it.name for it in METHODS if it.name in names and code_of(lambda: call(it)) == code}
+    chosen = (it for it in METHODS if it.name in names)
+    return {it.name for it in chosen if code_of(partial(call, it)) == code}
 
 
 def main(endpoint: str, ca_file: str, tokens_file: str) -> None:

@@ -8,7 +8,8 @@ use crate::support::Credentials;
 
 #[test]
 fn a_python_client_uses_every_method_over_tls_with_a_token() {
-    let python = run(&mut Command::new(repository().join("tests/python/install.sh"))).success();
+    let mut install = Command::new(repository().join("scripts/python-env.sh"));
+    let python = run(install.arg(repository().join("tests/python/requirements.txt"))).success();
     let credentials = Credentials::new();
     let server = (credentials.tls_server())
         .flag("--tokens", credentials.path("tokens"))

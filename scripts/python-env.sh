@@ -1,12 +1,13 @@
 #!/usr/bin/env bash
-# Installs the Python packages that the tests need, once per machine, and prints their interpreter.
+# Installs a list of Python packages, once per machine, and prints their interpreter.
+# Usage: python-env.sh REQUIREMENTS
 set -euo pipefail
 
-readonly requirements=$(cd "$(dirname "$0")" && pwd)/requirements.txt
+readonly requirements=$1
 readonly cache=${TIERKV_CACHE_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/tierkv}
 
 if ! python3 -c 'import ensurepip, venv' 2>/dev/null; then
-  echo "The tests need Python 3.10 or newer with venv (Debian, Ubuntu: python3-venv; Fedora: python3)." >&2
+  echo "This needs Python 3.10 or newer with venv (Debian, Ubuntu: python3-venv; Fedora: python3)." >&2
   exit 1
 fi
 readonly venv=$cache/python-$( (python3 --version && cat "$requirements") | cksum | cut -d' ' -f1)
@@ -15,7 +16,7 @@ mkdir -p "$cache"
 exec 9>"$venv.lock"
 flock 9
 if [[ ! -f $venv/installed ]]; then
-  echo "Installing grpcio for the tests, in $venv" >&2
+  echo "Installing the packages of $requirements in $venv" >&2
   python3 -m venv --clear "$venv"
   "$venv/bin/pip" install --quiet --disable-pip-version-check --requirement "$requirements" >&2
   touch "$venv/installed"

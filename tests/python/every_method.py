@@ -5,8 +5,8 @@ Usage: every_method.py HOST:PORT CA_FILE SERVER_TOKENS_FILE
 
 import json
 import sys
-from functools import partial
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 

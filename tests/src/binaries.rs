@@ -38,7 +38,17 @@ pub fn binary(name: &str) -> PathBuf {
 
 /// A command for one of the binaries, unaffected by the `TIERKV_*` variables of whoever tests.
 pub fn command(name: &str) -> Command {
-    let mut command = Command::new(binary(name));
+    without_settings(Command::new(binary(name)))
+}
+
+/// Like [`command`], but the process first runs `setup` as a shell, to limit itself.
+pub(crate) fn command_after(setup: &[String], name: &str) -> Command {
+    let mut shell = Command::new("sh");
+    shell.arg("-ec").arg(format!("{}\nexec \"$0\" \"$@\"", setup.join("\n"))).arg(binary(name));
+    without_settings(shell)
+}
+
+fn without_settings(mut command: Command) -> Command {
     for (variable, _) in env::vars_os() {
         if variable.as_encoded_bytes().starts_with(b"TIERKV_") {
             command.env_remove(variable);

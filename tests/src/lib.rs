@@ -13,14 +13,18 @@
 //! Everything here panics on failure, as a test would.
 
 mod binaries;
+mod memory_cap;
 mod output;
 mod server;
+mod small_disk;
 
 use std::time::{Duration, Instant};
 
 pub use binaries::{binary, command, repository};
+pub use memory_cap::MemoryCap;
 pub use output::{Output, run, run_with_input};
 pub use server::{Server, ServerBuilder};
+pub use small_disk::SmallDisk;
 
 /// How long a test waits for what should take a moment. Only a hang should ever meet it.
 pub const PATIENCE: Duration = Duration::from_secs(120);

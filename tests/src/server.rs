@@ -14,7 +14,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 use tierkv_proto::Client;
 
-use crate::{PATIENCE, command};
+use crate::{MemoryCap, PATIENCE, binaries::command_after, command};
 
 /// How to start a [`Server`].
 #[derive(Default)]
@@ -23,6 +23,8 @@ pub struct ServerBuilder {
     dir: Option<PathBuf>,
     args: Vec<OsString>,
     env: Vec<(OsString, OsString)>,
+    /// Shell commands that the process runs before it becomes the server.
+    setup: Vec<String>,
 }
 
 impl ServerBuilder {
@@ -47,6 +49,18 @@ impl ServerBuilder {
     pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
         self.env.push((name.into(), value.as_ref().into()));
         self
+    }
+
+    /// Sets both the soft and the hard limit on open files.
+    pub fn open_file_limit(mut self, limit: u64) -> Self {
+        self.setup.push(format!("ulimit -n {limit}"));
+        self
+    }
+
+    /// Runs the server under `cap` from its first instruction.
+    pub fn memory_cap(mut self, cap: &MemoryCap) -> Self {
+        self.setup.push(r#"echo $$ > "$CGROUP_MEMBERS""#.into());
+        self.env("CGROUP_MEMBERS", cap.members())
     }
 
     /// Starts the server and waits until it serves.
@@ -180,7 +194,7 @@ impl Server {
     }
 
     fn launch(&mut self) -> Result<(), String> {
-        let child = command("tierkv")
+        let child = command_after(&self.settings.setup, "tierkv")
             .args(["serve", "--listen", "127.0.0.1:0", "--log-format", "json", "--dir"])
             .arg(&self.dir)
             .args(&self.settings.args)

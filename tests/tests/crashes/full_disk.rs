@@ -1,58 +1,15 @@
 //! Small ext4 file systems that fill. Mounting them takes root.
 
-use std::fs::{self, File};
-use std::io::Write;
-use std::path::PathBuf;
-use std::process::Command;
+use std::fs;
 
-use tempfile::TempDir;
 use tierkv_proto::Client;
-use tierkv_tests::{Server, ServerBuilder, eventually};
+use tierkv_tests::{Server, ServerBuilder, SmallDisk, eventually};
 use tonic::Code;
 
 use crate::{key, value};
 
 const MIB: u64 = 1 << 20;
 const VALUE_BYTES: usize = 32 << 10;
-
-/// A file system in a file, unmounted when this is dropped.
-struct SmallDisk(TempDir);
-
-impl SmallDisk {
-    fn mount(bytes: u64) -> Option<Self> {
-        let scratch = tempfile::tempdir().unwrap();
-        let (image, root) = (scratch.path().join("image"), scratch.path().join("root"));
-        File::create(&image).and_then(|file| file.set_len(bytes)).unwrap();
-        fs::create_dir(&root).unwrap();
-        let works = |command: &mut Command| command.output().is_ok_and(|it| it.status.success());
-        let is_mounted = rustix::process::geteuid().is_root()
-            && works(Command::new("mkfs.ext4").args(["-q", "-m0", "-b4096"]).arg(&image))
-            && works(Command::new("mount").args(["-o", "loop"]).args([&image, &root]));
-        if !is_mounted {
-            // Not `eprintln!`, which the test harness would hide.
-            let _ = writeln!(std::io::stderr(), "skipped: needs root, mkfs.ext4 and a loop device");
-        }
-        is_mounted.then(|| Self(scratch))
-    }
-
-    fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join("root").join(name)
-    }
-
-    /// Takes up to `bytes` of the space, until the file `ballast` is removed.
-    fn add_ballast(&self, bytes: u64) {
-        let mut file = File::create(self.path("ballast")).unwrap();
-        (0..bytes / 4096).map_while(|_| file.write_all(&[1; 4096]).ok()).count();
-        file.sync_all().unwrap();
-    }
-}
-
-impl Drop for SmallDisk {
-    fn drop(&mut self) {
-        // Lazily, in case a failed test has left its server a moment to live.
-        let _ = Command::new("umount").arg("--lazy").arg(self.path("")).status();
-    }
-}
 
 fn small_server() -> ServerBuilder {
     Server::builder()

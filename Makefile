@@ -65,6 +65,12 @@ overload: build
 	TIERKV_TEST_FULL=1 TIERKV_TEST_BINARIES=target/release \
 		cargo test --workspace --locked --test server memory -- --nocapture
 
+# For release binaries: make build soak DURATION=1800 TIERKV_TEST_BINARIES=target/release
+soak: setup
+	cargo build --workspace --locked --bins --test soak
+	TIERKV_SOAK_SECONDS=$(or $(DURATION),300) TIERKV_SOAK_SEED=$(or $(SEED),0) \
+		cargo test --workspace --locked --test soak -- --ignored --nocapture
+
 library: setup
 	cargo build --release --locked -p tierkv-cxx
 

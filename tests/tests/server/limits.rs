@@ -60,6 +60,20 @@ async fn the_largest_request_follows_the_memory_budget() {
 }
 
 #[tokio::test]
+async fn admission_follows_a_budget_whose_change_failed_half_way() {
+    let server = small().start();
+    let client = server.client().await;
+    client.put("unflushed", noise(0, 9 * MIB)).await.unwrap();
+    // No file can now be made, neither for the new options nor for the flush.
+    std::fs::rename(server.dir(), server.scratch().join("moved")).unwrap();
+    let least = ConfigureRequest { memory: Some(32 << 20), bypass_cache: None };
+    client.configure(least).await.unwrap_err();
+
+    assert_eq!(client.configure(ConfigureRequest::default()).await.unwrap().memory, 32 << 20);
+    assert_eq!(server.stats().await["server"]["in_flight_bytes"]["limit"], 8 << 20);
+}
+
+#[tokio::test]
 async fn a_multi_get_follows_the_memory_budget_but_any_stored_value_can_be_read() {
     let server = small().start();
     let client = server.client().await;

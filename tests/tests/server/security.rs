@@ -1,6 +1,12 @@
 //! TLS, mutual TLS, tokens and roles.
 
-use std::fs;
+use std::{
+    fs,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
+};
 
 use prost::Message;
 use rustix::process::Signal;
@@ -153,29 +159,53 @@ async fn a_request_that_follows_its_headers_after_a_revocation_is_refused() {
     assert_eq!(admin.get("key").await.unwrap(), None);
 }
 
+/// The server always has a request waiting, so the stream never pauses of its own accord.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_busy_pipeline_is_ended_by_a_revocation() {
+    /// Many times what a stream answers before it lets other calls run.
+    const GRACE: usize = 2000;
     let credentials = Credentials::new();
-    let server = small().flag("--tokens", credentials.path("tokens")).start();
-    let writer = Client::builder(server.endpoint()).token("secret-writer").connect().await.unwrap();
-    let pipeline = writer.pipeline().await.unwrap();
+    // This gives streams their largest window, and so a long backlog.
+    let server = small()
+        .flag("--tokens", credentials.path("tokens"))
+        .flag("--max-in-flight", "4GiB")
+        .start();
+    let writer = || Client::builder(server.endpoint()).token("secret-writer").connect();
+    let other_connection = writer().await.unwrap();
+    let pipeline = writer().await.unwrap().pipeline().await.unwrap();
     let (mut sender, mut receiver) = (pipeline.sender, pipeline.receiver);
-    tokio::spawn(async move { while sender.get("key").send().await.is_ok() {} });
-    for _ in 0..1000 {
-        receiver.next().await.unwrap().unwrap();
-    }
+    let (sent, answered) = (Arc::new(AtomicUsize::new(0)), Arc::new(AtomicUsize::new(0)));
+    let last_to_send = Arc::new(AtomicUsize::new(usize::MAX));
+    tokio::spawn({
+        let (sent, last_to_send) = (sent.clone(), last_to_send.clone());
+        async move {
+            while sent.fetch_add(1, SeqCst) < last_to_send.load(SeqCst) {
+                (0..100).for_each(|_| _ = sender.get("k"));
+                let Ok(()) = sender.send().await else { break };
+            }
+            std::future::pending::<()>().await;
+        }
+    });
+    let end = tokio::spawn({
+        let answered = answered.clone();
+        async move {
+            while receiver.next().await?.is_some() {
+                answered.fetch_add(1, SeqCst);
+            }
+            Ok(())
+        }
+    });
+    eventually("it is busy", async || (answered.load(SeqCst) > GRACE).then_some(())).await;
 
     fs::write(credentials.path("tokens"), "admin secret-admin\n").unwrap();
     server.signal(Signal::HUP);
-    let end = async {
-        loop {
-            if let end @ (Ok(None) | Err(_)) = receiver.next().await {
-                break end;
-            }
-        }
-    };
-    let end = tokio::time::timeout(PATIENCE, end).await.unwrap();
+    eventually("the token is revoked", async || other_connection.get("k").await.err()).await;
+    let sent_before = sent.load(SeqCst);
+    last_to_send.store(sent_before + 2 * GRACE, SeqCst);
+    let end = tokio::time::timeout(PATIENCE, end).await.unwrap().unwrap();
     assert_refused(end, Code::Unauthenticated, "revoked");
+    let late = answered.load(SeqCst).saturating_sub(sent_before);
+    assert!(late < GRACE, "{late} requests that were sent after the revocation were answered");
 }
 
 #[tokio::test]

@@ -42,7 +42,7 @@ pub struct Error {
     kind: ErrorKind,
     path: Option<PathBuf>,
     message: String,
-    forbidden: bool,
+    is_shortage: bool,
 }
 
 impl Error {
@@ -57,7 +57,7 @@ impl Error {
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, path: None, message: message.into(), forbidden: false }
+        Self { kind, path: None, message: message.into(), is_shortage: false }
     }
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
@@ -78,18 +78,24 @@ impl Error {
             Os::Unsupported | Os::CrossesDevices | Os::TooManyLinks => ErrorKind::Unsupported,
             _ => ErrorKind::Io,
         };
-        let forbidden = matches!(cause.kind(), Os::PermissionDenied | Os::ReadOnlyFilesystem);
-        Self { forbidden, ..Self::at(kind, path, format_args!("cannot {action}: {cause}")) }
+        let is_shortage = is_shortage(cause);
+        Self { is_shortage, ..Self::at(kind, path, format_args!("cannot {action}: {cause}")) }
     }
 
     pub(crate) fn advise(self, advice: &str) -> Self {
         Self { message: format!("{}. {advice}", self.message), ..self }
     }
 
-    /// Whether permissions, or a read-only mount, are the cause.
-    pub(crate) fn is_forbidden(&self) -> bool {
-        self.forbidden
+    /// Whether the process or the machine had no file descriptor left. Such an error never sticks,
+    /// so the call may be repeated.
+    pub fn is_shortage(&self) -> bool {
+        self.is_shortage
     }
+}
+
+/// Whether the process or the machine has run out of descriptors. The call has then done nothing.
+pub(crate) fn is_shortage(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
 }
 
 impl From<Error> for io::Error {

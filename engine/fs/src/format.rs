@@ -54,6 +54,11 @@ impl Format {
         fields(&mut reader).filter(|_| reader.0.is_empty()).ok_or_else(damaged)
     }
 
+    /// The version of the record at the start of `bytes`, which only `decode` verifies.
+    pub fn version_of(&self, bytes: &[u8]) -> Option<u32> {
+        Reader(bytes.strip_prefix(self.magic)?).u32()
+    }
+
     fn unwrap<'a>(&self, bytes: &'a [u8]) -> Option<(u32, Reader<'a>)> {
         let mut reader = Reader(bytes.strip_prefix(self.magic)?);
         let (version, len) = (reader.u32()?, reader.u32()? as usize);

@@ -9,6 +9,7 @@ use crate::error::{Error, ErrorKind, Result};
 pub(crate) const LOCK: &str = "LOCK";
 pub(crate) const LABEL: &str = "TIERKV";
 pub(crate) const RING: &str = "TIERKV.ring";
+pub(crate) const ROSTERS: [&str; 2] = ["TIERKV.logs-0", "TIERKV.logs-1"];
 pub(crate) const HOT_PAGES: &str = "TIERKV.hot";
 /// Starts the name of a file that is not finished. Attaching removes these.
 pub(crate) const DRAFT: &str = "TIERKV.draft-";

@@ -66,6 +66,8 @@ pub struct FsOptions {
     pub(crate) classify: fn(&OsStr) -> FileKind,
     pub(crate) background: bool,
     pub(crate) disk: Option<Arc<dyn Disk>>,
+    pub(crate) most_descriptors: Option<usize>,
+    pub(crate) logs_in_header: usize,
 }
 
 impl Default for FsOptions {
@@ -90,6 +92,8 @@ impl Default for FsOptions {
             classify: by_extension,
             background: true,
             disk: None,
+            most_descriptors: None,
+            logs_in_header: 256,
         }
     }
 }
@@ -187,6 +191,22 @@ impl FsOptions {
     #[doc(hidden)]
     pub fn disk(mut self, disk: Arc<dyn Disk>) -> Self {
         self.disk = Some(disk);
+        self
+    }
+
+    /// Gives the files of [`disk`](Self::disk) a pool of so many descriptors.
+    #[cfg(feature = "testing")]
+    #[doc(hidden)]
+    pub fn most_descriptors(mut self, value: usize) -> Self {
+        self.most_descriptors = Some(value);
+        self
+    }
+
+    /// How many logs a ring's header lists before it names a roster instead.
+    #[cfg(feature = "testing")]
+    #[doc(hidden)]
+    pub fn logs_in_header(mut self, value: usize) -> Self {
+        self.logs_in_header = value;
         self
     }
 

@@ -37,6 +37,10 @@ pub struct IoStats {
     pub batches: u64,
     /// Requests in those batches.
     pub requests: u64,
+    /// File descriptors that all the file layers of this process hold together.
+    pub open_descriptors: u64,
+    /// The most that they may hold: just under half of `RLIMIT_NOFILE`, and 65,536 at most.
+    pub descriptor_limit: u64,
 }
 
 /// The DRAM cache. Hits, misses and the other counts are of pages.

@@ -8,16 +8,17 @@ use parking_lot::{Mutex, RwLock};
 
 use super::Cache;
 use super::claims::Claims;
+use super::writeback::Postponed;
 use crate::error::{Error, ErrorKind, Result};
 use crate::page::{MAX_PAGES, PAGE_BYTES};
 use crate::tier::Tenant;
 use crate::volume::Store;
-use crate::xarray::XArray;
+use crate::xarray::{Mark, XArray};
 
 /// Bytes of a cached page that lie beyond `len` are always zero.
 pub(crate) struct CachedFile {
     /// Never 0, and never reused, unlike an inode number.
-    pub(super) id: u64,
+    pub id: u64,
     pub(super) index: XArray,
     pub store: Store,
     /// Raised while the page that it covers is still locked.
@@ -30,6 +31,7 @@ pub(crate) struct CachedFile {
     pub(super) appending: Mutex<()>,
     pub(super) syncing: Mutex<()>,
     pub(super) claims: Claims,
+    pub(super) postponed: Postponed,
     /// Changed since the last sync began.
     pub(super) unsynced: AtomicBool,
     /// On the list of dirty files.
@@ -69,6 +71,7 @@ impl CachedFile {
             id,
             index: XArray::new(),
             claims: Claims::new(store.parts.len()),
+            postponed: Postponed::default(),
             store,
             len: len.into(),
             stored_len: len.into(),
@@ -100,6 +103,21 @@ impl CachedFile {
         self.len().div_ceil(PAGE_BYTES)
     }
 
+    pub fn has_pages(&self) -> bool {
+        self.index.range(0..u64::MAX).next().is_some()
+    }
+
+    pub fn has_dirty_pages(&self) -> bool {
+        self.index.any_marked(Mark::Dirty)
+    }
+
+    /// About what it takes without its pages and index. Never changes.
+    pub fn memory_bytes(&self) -> u64 {
+        /// A handle, its entries in the pool of descriptors, and its paths.
+        const HANDLE_BYTES: usize = 640;
+        (size_of::<Self>() + self.store.handles().count() * HANDLE_BYTES) as u64
+    }
+
     pub fn healthy(&self) -> Result<()> {
         self.failure.get().map_or(Ok(()), |error| Err(error.clone()))
     }
@@ -114,6 +132,12 @@ impl Cache {
     /// From now on every write and sync of the file fails, and so does loading a page that may be
     /// lost. Retrying would prove nothing: the kernel may have dropped what it could not write.
     pub(super) fn fail(&self, file: &CachedFile, lost_from: u64, error: Error) -> Error {
+        // A call that got no descriptor has done nothing, and can be repeated.
+        if error.is_shortage() {
+            file.unsynced.store(true, SeqCst);
+            file.volatile_from.fetch_min(lost_from, SeqCst);
+            return error;
+        }
         // A bad disk under a backup says nothing about the database.
         if error.kind() != ErrorKind::NoSpace && file.is_attached.load(SeqCst) {
             self.stuck_error.get_or_init(|| error.clone());

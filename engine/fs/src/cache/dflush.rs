@@ -68,7 +68,11 @@ impl Dirty {
         let mut files = self.files.lock();
         // A writer marks and then reads `listed`; this clears it and then reads the marks.
         file.listed.store(false, SeqCst);
-        if file.index.any_marked(Mark::Dirty) && files.iter().any(|it| it.id == file.id) {
+        // A write-back that is postponed marks its pages dirty again before it ends.
+        let marks = [Mark::Dirty, Mark::Writeback, Mark::Dirty];
+        if marks.into_iter().any(|mark| file.index.any_marked(mark))
+            && files.iter().any(|it| it.id == file.id)
+        {
             file.listed.store(true, SeqCst);
         } else {
             files.retain(|it| it.id != file.id);

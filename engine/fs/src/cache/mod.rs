@@ -78,6 +78,9 @@ pub(crate) struct Cache {
     bypassed: AtomicBool,
     /// The pages that DRAM may hold.
     capacity: AtomicU64,
+    /// What `budget` holds, for those who must not wait for it, and what idle files take of it.
+    budget_now: AtomicU64,
+    idle_file_bytes: AtomicU64,
     pub stuck_error: OnceLock<Error>,
     counters: Counters,
 }
@@ -117,6 +120,8 @@ impl Cache {
             largest_budget,
             bypassed: false.into(),
             capacity: 0.into(),
+            budget_now: options.cache_size.into(),
+            idle_file_bytes: 0.into(),
             stuck_error: OnceLock::new(),
             counters: Counters::default(),
         };

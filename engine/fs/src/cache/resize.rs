@@ -10,7 +10,19 @@ use crate::page::{BOOKKEEPING_BYTES, PAGE_BYTES};
 /// A bypassed cache keeps this many frames for the transfers under way, which must be aligned.
 const BYPASS_PAGES: u64 = 1024;
 
+/// Files that nobody has open may take one part in this many of the budget, or else the least.
+const IDLE_FILE_SHARE: u64 = 8;
+const LEAST_FOR_IDLE_FILES: u64 = 512 << 10;
+
 impl Cache {
+    pub fn room_for_idle_files(&self) -> u64 {
+        (self.budget_now.load(Relaxed) / IDLE_FILE_SHARE).max(LEAST_FOR_IDLE_FILES)
+    }
+
+    pub fn note_idle_files(&self, bytes: u64) {
+        self.idle_file_bytes.store(bytes, Relaxed);
+    }
+
     pub fn set_budget(&self, bytes: u64) -> Result<()> {
         if !(PAGE_BYTES..=self.largest_budget).contains(&bytes) {
             let most = self.largest_budget;
@@ -20,6 +32,7 @@ impl Cache {
         }
         let mut budget = self.budget.lock();
         *budget = bytes;
+        self.budget_now.store(bytes, Relaxed);
         self.apply(*budget);
         Ok(())
     }

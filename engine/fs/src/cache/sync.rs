@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::write::check_len;
 use super::{Cache, CachedFile};
 use crate::error::Result;
+use crate::io::outlast_shortage;
 use crate::page::PAGE_BYTES;
 use crate::xarray::Entry;
 
@@ -35,8 +36,12 @@ impl Cache {
     fn flush(&self, file: &CachedFile) -> Result<u64> {
         // Writers raise the length just after they mark the page, so every page below it is found.
         let len = file.len();
+        let postponed = file.postponed.now();
         self.write_back_all(file);
         file.healthy()?;
+        if let Some(shortage) = file.postponed.since(postponed) {
+            return Err(self.fail(file, u64::MAX, shortage));
+        }
         let _length_stands_still = file.resizing.write();
         // Pages beyond a striped file's length are never read, so its padding can stay.
         let most = if file.store.is_striped() {
@@ -67,6 +72,10 @@ impl Cache {
         if len == file.len() {
             return Ok(());
         }
+        // A cut that has begun has to wait for descriptors, so it begins only if there is one.
+        if len < file.len() {
+            file.store.named().check_for_descriptor()?;
+        }
         self.unseal(file)?;
         file.unsynced.store(true, SeqCst);
         if file.len.swap(len, SeqCst) < len {
@@ -85,6 +94,7 @@ impl Cache {
         }
         file.tenant.note_change(last_page);
         file.stored_len.fetch_min(len, SeqCst);
-        file.store.truncate(len).map_err(|error| self.fail(file, last_page, error))
+        outlast_shortage(|| file.store.truncate(len))
+            .map_err(|error| self.fail(file, last_page, error))
     }
 }

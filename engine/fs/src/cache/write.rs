@@ -67,7 +67,9 @@ impl Cache {
             self.balance(file);
         }
         if is_direct {
+            let postponed = file.postponed.now();
             self.write_through(file, pages.clone());
+            file.postponed.since(postponed).map_or(Ok(()), Err)?;
         }
         if self.is_bypassed() {
             self.drop_clean(file, pages);

@@ -6,7 +6,10 @@
 
 use std::io::IoSlice;
 use std::ops::Range;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use parking_lot::Mutex;
 
 use super::{Cache, CachedFile, Found};
 use crate::error::{Error, ErrorKind};
@@ -17,6 +20,29 @@ use crate::xarray::{Entry, Mark};
 
 /// The most pages in one request.
 const RUN_PAGES: usize = 256;
+
+/// Keeps those who need pages written from spinning while there are no descriptors.
+const SHORTAGE_PAUSE: Duration = Duration::from_millis(5);
+
+/// A file's write-backs that got no descriptor, and left their pages dirty. Their beginnings and
+/// ends are counted apart, since a sync may overlook a page in between.
+#[derive(Default)]
+pub(super) struct Postponed {
+    begun: AtomicU64,
+    ended: AtomicU64,
+    cause: Mutex<Option<Error>>,
+}
+
+impl Postponed {
+    pub fn now(&self) -> u64 {
+        self.ended.load(SeqCst)
+    }
+
+    /// The cause, if any has been under way since `now` gave `then`.
+    pub fn since(&self, then: u64) -> Option<Error> {
+        (self.begun.load(SeqCst) != then).then(|| self.cause.lock().clone()).flatten()
+    }
+}
 
 #[derive(Clone, Copy)]
 pub(super) enum Flusher {
@@ -98,6 +124,7 @@ impl Cache {
 
     /// Sends the batch to all its devices at once. A failure sticks to the file, and the pages
     /// count as clean all the same, so that they cannot clog the cache.
+    /// Only a lack of descriptors leaves them dirty.
     pub(super) fn write_batch(&self, file: &CachedFile, batch: Batch<'_>, flusher: Flusher) {
         let page_of = |pinned: &Pinned<'_>| pinned.at().frame.page();
         let (mut runs, mut requests, mut rest) = (Vec::new(), Vec::new(), &batch[..]);
@@ -114,18 +141,35 @@ impl Cache {
             runs.push((first, part));
         }
         complete(&*self.disk, &mut requests);
+        let mut shortage = None;
         for (request, (first, part)) in requests.into_iter().zip(runs) {
             file.volatile_from.fetch_min(first, SeqCst);
             if let Err(cause) = request.result {
                 let action = format!("write at offset {}", first * PAGE_BYTES);
-                self.fail(file, first, file.store.failure(part, &action, &cause));
+                let error = self.fail(file, first, file.store.failure(part, &action, &cause));
+                shortage = shortage.or(Some(error).filter(Error::is_shortage));
             }
+        }
+        if let Some(cause) = shortage {
+            return self.postpone(file, batch, cause);
         }
         match flusher {
             Flusher::Writer => self.counters.flushed_by_writers.add(batch.len() as u64),
             Flusher::Background => self.counters.flushed_in_background.add(batch.len() as u64),
         }
         self.end_writeback(file, batch);
+    }
+
+    fn postpone(&self, file: &CachedFile, batch: Batch<'_>, cause: Error) {
+        *file.postponed.cause.lock() = Some(cause);
+        file.postponed.begun.fetch_add(1, SeqCst);
+        for pinned in batch {
+            file.index.set_mark(pinned.at().frame.page(), Mark::Dirty);
+            file.index.clear_mark(pinned.at().frame.page(), Mark::Writeback);
+            pinned.cancel_writeback();
+        }
+        file.postponed.ended.fetch_add(1, SeqCst);
+        std::thread::sleep(SHORTAGE_PAUSE);
     }
 
     fn end_writeback(&self, file: &CachedFile, batch: Batch<'_>) {

@@ -14,7 +14,7 @@ pub(crate) use inspect::{Inspection, lock};
 use parking_lot::Mutex;
 
 use crate::cache::Cache;
-use crate::error::Result;
+use crate::error::{Context as _, Result};
 use crate::io::{Disk, sync_dir};
 use crate::log::{Ring, RingCounters};
 use crate::options::FsOptions;
@@ -45,6 +45,7 @@ pub(crate) struct Directory {
     pub has_tier: bool,
     volume: Mutex<Arc<Volume>>,
     drainer: Mutex<Option<Worker>>,
+    /// With a descriptor of the directory, so that syncing it needs no new one.
     lock: Mutex<Option<Box<dyn Send + Sync>>>,
 }
 
@@ -58,6 +59,7 @@ impl Directory {
     ) -> Result<Self> {
         let Context { disk, options, cache, .. } = context;
         let dir_lock = lock(&**disk, &dir.join(crate::names::LOCK), dir)?;
+        let held_open = disk.hold_dir(dir).context(dir, "open")?;
         let Inspection { mut volume, recovery } = Inspection::of(context, dir)?;
         let survey = volume.has_devices().then(|| volume.survey()).transpose()?.unwrap_or_default();
         survey.refuse_lost_parts()?;
@@ -94,9 +96,13 @@ impl Directory {
             None => (RingPlace::Directory, Ring::file_in(&**disk, dir, options.ring_size)?.into()),
         };
         let epoch = volume.label.epoch;
-        let is_log = |name: &_| options.is_log(name);
-        let ring =
-            Ring::start(disk, &volume.dir, (region, epoch), is_log, context.ring_counters.clone())?;
+        let ring = Ring::start(
+            disk,
+            &volume.dir,
+            (region, epoch),
+            options,
+            context.ring_counters.clone(),
+        )?;
         volume.label.ring = Some(place);
         volume.commit()?;
         tier.map(|tier| tier.begin(last_epoch, epoch)).transpose()?;
@@ -109,7 +115,7 @@ impl Directory {
             ring,
             has_tier,
             volume: Mutex::new(Arc::new(volume)),
-            lock: Mutex::new(Some(dir_lock)),
+            lock: Mutex::new(Some(Box::new((dir_lock, held_open)))),
         })
     }
 

@@ -108,6 +108,10 @@ impl<'a> Pinned<'a> {
         self.0.frame.state.start_writeback()
     }
 
+    pub fn cancel_writeback(self) {
+        self.0.frame.state.cancel_writeback();
+    }
+
     pub fn end_writeback(self) {
         self.0.frame.state.end_writeback();
     }

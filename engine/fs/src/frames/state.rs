@@ -145,6 +145,13 @@ impl State {
         self.clear(WRITING);
     }
 
+    /// Ends a write-back that has not been made, and leaves the frame dirty.
+    pub fn cancel_writeback(&self) {
+        // Relaxed: clearing `WRITING` publishes it.
+        self.0.fetch_or(DIRTY, Relaxed);
+        self.clear(WRITING);
+    }
+
     /// Makes waiters look again, because the frame now stands for another page.
     pub fn wake(&self) {
         if self.peek().0 & WAITERS != 0 {

@@ -48,6 +48,13 @@ impl Ordinary {
     fn healthy(&self) -> Result<&Handle> {
         self.failed_sync.get().map_or(Ok(&self.handle), |error| Err(error.clone()))
     }
+
+    fn sync(&self) -> Result<()> {
+        self.healthy()?.sync().map_err(|error| match error.is_shortage() {
+            true => error,
+            false => self.failed_sync.get_or_init(|| error).clone(),
+        })
+    }
 }
 
 /// One read of [`File::read_batch`].
@@ -212,10 +219,7 @@ impl File {
             Body::Cached(node) => self.cache().sync(&node.file),
             Body::Log { ring, log, drains_on_sync: true, .. } => ring.sync_to_file(log),
             Body::Log { ring, log, .. } => ring.sync(log),
-            Body::Ordinary(file) => file
-                .healthy()?
-                .sync()
-                .map_err(|error| file.failed_sync.get_or_init(|| error).clone()),
+            Body::Ordinary(file) => file.sync(),
         }
     }
 

@@ -22,7 +22,7 @@ use parking_lot::Mutex;
 use crate::cache::{Cache, Misses};
 use crate::directory::{Context, Key};
 use crate::error::{Context as _, Result, optional};
-use crate::io::{Disk, HostDisk, Stat};
+use crate::io::{Disk, FdPool, HostDisk, PooledDisk, Stat};
 use crate::numa::Topology;
 use crate::options::FsOptions;
 use crate::stats::{RingStats, Stats};
@@ -90,9 +90,16 @@ impl Fs {
     /// directory is attached or a file opened.
     pub fn new(options: FsOptions) -> Result<Self> {
         options.validate()?;
-        let disk = match &options.disk {
-            Some(disk) => disk.clone(),
-            None => Arc::new(HostDisk::new(options.io)?),
+        let disk: Arc<dyn Disk> = match (options.disk.clone(), options.most_descriptors) {
+            (Some(disk), None) => disk,
+            (Some(disk), most) => {
+                let pool = FdPool::new(most, disk.random());
+                Arc::new(PooledDisk::new(disk, pool))
+            }
+            (None, _) => {
+                let host = Arc::new(HostDisk::new(options.io)?);
+                Arc::new(PooledDisk::new(host, FdPool::of_process().clone()))
+            }
         };
         let cache = Cache::new(disk.clone(), Topology::of_this_machine(), &options)?;
         let context = Context {
@@ -120,7 +127,7 @@ impl Fs {
     /// Changes [`FsOptions::cache_size`], up to the machine's RAM. Shrinking writes back what it
     /// must, and returns when the memory has gone back to the kernel.
     pub fn set_cache_size(&self, bytes: u64) -> Result<()> {
-        self.shared().cache().set_budget(bytes)
+        self.shared().cache().set_budget(bytes).map(|()| self.shared().retire_surplus())
     }
 
     /// Bytes of DRAM that the cache has taken. Cheaper than [`stats`](Self::stats).

@@ -1,14 +1,13 @@
-//! The cached files, by inode. A node keeps its file open, so its inode cannot be reused under it.
+//! The cached files, by inode.
 //!
-//! A node outlives its last handle, since a table is written, closed and opened again to be read.
-//! While it is idle anybody may change the file, so its fingerprint is compared on the next open.
+//! A node outlives its last handle, since a table is closed and opened again many times. While it
+//! is idle anybody may change the file, so its fingerprint is compared on the next open.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use parking_lot::Mutex;
-use rustix::process::{Resource, getrlimit};
+use parking_lot::{Mutex, MutexGuard};
 
 use super::{Shared, key_of};
 use crate::cache::CachedFile;
@@ -16,18 +15,15 @@ use crate::directory::Key;
 use crate::error::Result;
 use crate::volume::Store;
 
-/// Idle nodes beyond this many are retired, oldest first.
-const MOST_IDLE: usize = 256;
-
-/// So are those beyond one part in this many of the process's file descriptors.
-const IDLE_SHARE: u64 = 8;
+/// How many idle files one turn of the janitor inspects.
+const INSPECTIONS: usize = 512;
 
 pub(super) struct Node {
     pub file: Arc<CachedFile>,
     /// The directory that it was first opened in.
     pub dir: Key,
     handles: usize,
-    /// Counts the times that any node became idle; 0 if this one is waiting for its first use.
+    /// Its place in `Table::idle`, while it has no handle.
     idle_since: u64,
     fingerprint: Option<u64>,
     /// Its name there has been removed. A checkpoint's link must not keep its pages cached.
@@ -35,10 +31,40 @@ pub(super) struct Node {
 }
 
 #[derive(Default)]
+struct Table {
+    nodes: BTreeMap<Key, Node>,
+    /// Oldest first.
+    idle: BTreeMap<u64, Key>,
+    idle_bytes: u64,
+    clock: u64,
+    /// The last of `idle` that was inspected.
+    inspected: u64,
+}
+
+impl Table {
+    fn wake(&mut self, key: Key) -> Option<&mut Node> {
+        let node = self.nodes.get_mut(&key)?;
+        if self.idle.remove(&node.idle_since).is_some() {
+            self.idle_bytes -= node.file.memory_bytes();
+        }
+        Some(node)
+    }
+
+    fn remove(&mut self, key: Key) -> Option<Node> {
+        self.wake(key)?;
+        self.nodes.remove(&key)
+    }
+
+    /// Where a node is kept once its inode has gone to another file.
+    fn displaced(file: &CachedFile) -> Key {
+        (u64::MAX, file.id)
+    }
+}
+
+#[derive(Default)]
 pub(super) struct Nodes {
-    table: Mutex<BTreeMap<Key, Node>>,
+    table: Mutex<Table>,
     last_id: AtomicU64,
-    clock: AtomicU64,
 }
 
 /// Keeps a node from being retired.
@@ -52,60 +78,72 @@ pub(super) struct NodeRef {
 
 impl Nodes {
     pub fn all(&self) -> Vec<Arc<CachedFile>> {
-        self.table.lock().values().map(|node| node.file.clone()).collect()
+        self.table.lock().nodes.values().map(|node| node.file.clone()).collect()
     }
 
     pub fn get(&self, key: Key) -> Option<Arc<CachedFile>> {
-        self.table.lock().get(&key).map(|node| node.file.clone())
+        self.table.lock().nodes.get(&key).map(|node| node.file.clone())
     }
 
     pub fn note_removed(&self, key: Key, dir: Key) {
-        if let Some(node) = self.table.lock().get_mut(&key).filter(|node| node.dir == dir) {
+        if let Some(node) = self.table.lock().nodes.get_mut(&key).filter(|node| node.dir == dir) {
             node.is_removed = true;
         }
     }
 
     /// The file, if somebody has it open.
     pub fn get_open(&self, key: Key) -> Option<Arc<CachedFile>> {
-        self.table.lock().get(&key).filter(|node| node.handles > 0).map(|node| node.file.clone())
+        let table = self.table.lock();
+        let file = table.nodes.get(&key).filter(|node| node.handles > 0)?.file.clone();
+        drop(table);
+        (!file.store.is_lost()).then_some(file)
     }
 }
 
 impl Shared {
-    fn reference(self: &Arc<Self>, key: Key, node: &mut Node) -> NodeRef {
+    fn reference(self: &Arc<Self>, table: &mut Table, key: Key) -> Option<NodeRef> {
+        let node = table.wake(key)?;
         node.handles += 1;
-        NodeRef { file: node.file.clone(), key, shared: self.clone(), is_anticipated: false }
+        Some(NodeRef { file: node.file.clone(), key, shared: self.clone(), is_anticipated: false })
     }
 
     /// The node of a file, unless there is none or the file has changed behind it.
     pub(super) fn acquire(self: &Arc<Self>, key: Key) -> Option<NodeRef> {
         let mut table = self.nodes.table.lock();
-        let node = table.get_mut(&key)?;
-        if node.handles > 0
-            || node.fingerprint.is_some() && node.fingerprint == node.file.store.fingerprint().ok()
-        {
-            return Some(self.reference(key, node));
+        let node = table.nodes.get(&key)?;
+        let is_current = match node.handles {
+            0 => {
+                node.fingerprint.is_some() && node.fingerprint == node.file.store.fingerprint().ok()
+            }
+            _ => !node.file.store.is_lost(),
+        };
+        if is_current {
+            return self.reference(&mut table, key);
         }
-        let stale = table.remove(&key)?;
-        drop(table);
-        self.cache().retire(&stale.file);
+        let stale = table.remove(key)?;
+        if stale.handles > 0 {
+            table.nodes.insert(Table::displaced(&stale.file), Node { is_removed: true, ..stale });
+        } else {
+            self.retire(table, vec![stale]);
+        }
         None
     }
 
-    /// Another thread may have opened the same file meanwhile; its node then wins.
+    /// If the file has a node already, that wins, and takes over the store's right to write.
     pub(super) fn register(self: &Arc<Self>, store: Store, dir: Key) -> Result<NodeRef> {
         let key = key_of(&store.named().stat()?);
         let file = Arc::new(CachedFile::new(self.nodes.last_id.fetch_add(1, SeqCst) + 1, store)?);
         let mut table = self.nodes.table.lock();
-        let node = table.entry(key).or_insert(Node {
-            file,
+        let node = table.nodes.entry(key).or_insert_with(|| Node {
+            file: file.clone(),
             dir,
             handles: 0,
             idle_since: 0,
             fingerprint: None,
             is_removed: false,
         });
-        Ok(self.reference(key, node))
+        node.file.store.upgrade(&file.store);
+        Ok(self.reference(&mut table, key).expect("it is in the table"))
     }
 
     /// Runs `change`, which alters the names of these files, and with them their fingerprints.
@@ -120,45 +158,54 @@ impl Shared {
         outcome
     }
 
+    /// Drops the pages of nodes that have been taken out of the table, outside its lock.
+    fn retire(&self, table: MutexGuard<'_, Table>, nodes: Vec<Node>) {
+        self.cache().note_idle_files(table.idle_bytes);
+        drop(table);
+        nodes.iter().for_each(|node| self.cache().retire(&node.file));
+    }
+
     pub(super) fn retire_idle(&self, mut is_unwanted: impl FnMut(&Node) -> bool) {
         let mut table = self.nodes.table.lock();
-        let retired: Vec<_> =
-            table.extract_if(.., |_, node| node.handles == 0 && is_unwanted(node)).collect();
-        drop(table);
-        retired.iter().for_each(|(_, node)| self.cache().retire(&node.file));
+        let keys =
+            table.idle.values().filter(|key| table.nodes.get(key).is_some_and(&mut is_unwanted));
+        let retired = Vec::from_iter(keys.copied()).into_iter().filter_map(|key| table.remove(key));
+        let retired = retired.collect();
+        self.retire(table, retired);
     }
 
-    /// Lets go of idle files that somebody else has deleted, which frees their space.
+    /// Lets go of some idle files that somebody else has deleted, which frees their space.
+    /// Each call goes on where the last one stopped.
     pub(super) fn retire_deleted(&self) {
-        self.retire_idle(|node| is_deleted(&node.file));
+        let mut table = self.nodes.table.lock();
+        let next =
+            table.idle.range(table.inspected + 1..).chain(table.idle.range(..=table.inspected));
+        let describe = |(&since, key)| Some((since, table.nodes.get(key)?.file.clone()));
+        let mut files: Vec<_> = next.take(INSPECTIONS).filter_map(describe).collect();
+        table.inspected = files.last().map_or(0, |&(since, _)| since);
+        MutexGuard::unlocked(&mut table, || {
+            files.retain(|(_, file)| is_deleted(file) || file.store.is_lost());
+        });
+        let keys = files.iter().filter_map(|(since, _)| table.idle.get(since).copied());
+        let retired =
+            Vec::from_iter(keys).into_iter().filter_map(|key| table.remove(key)).collect();
+        self.retire(table, retired);
     }
 
-    fn retire_surplus(&self) {
-        let table = self.nodes.table.lock();
-        let idle = table.values().filter(|node| node.handles == 0 && node.idle_since > 0);
-        let idle = idle.map(|node| (node.idle_since, node.file.store.open_files())).collect();
-        drop(table);
-        if let Some(newest) = newest_to_go(idle, descriptor_limit() / IDLE_SHARE) {
-            self.retire_idle(|node| (1..=newest).contains(&node.idle_since));
+    /// After the cache has shrunk.
+    pub(super) fn retire_surplus(&self) {
+        self.retire_oldest(self.nodes.table.lock());
+    }
+
+    fn retire_oldest(&self, mut table: MutexGuard<'_, Table>) {
+        let mut retired = Vec::new();
+        while table.idle_bytes > self.cache().room_for_idle_files()
+            && let Some((_, &oldest)) = table.idle.first_key_value()
+        {
+            retired.extend(table.remove(oldest));
         }
+        self.retire(table, retired);
     }
-}
-
-pub(super) fn descriptor_limit() -> u64 {
-    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
-}
-
-/// Takes each node's `idle_since` and open files, and gives the `idle_since` of the newest surplus.
-fn newest_to_go(mut idle: Vec<(u64, u64)>, most_files: u64) -> Option<u64> {
-    idle.sort_unstable();
-    let mut held = 0;
-    for (newer, (since, files)) in idle.into_iter().rev().enumerate() {
-        held += files;
-        if newer == MOST_IDLE || held > most_files {
-            return Some(since);
-        }
-    }
-    None
 }
 
 pub(super) fn is_deleted(file: &CachedFile) -> bool {
@@ -167,9 +214,12 @@ pub(super) fn is_deleted(file: &CachedFile) -> bool {
 
 impl Drop for NodeRef {
     fn drop(&mut self) {
-        let Self { shared, key, file, .. } = self;
-        let mut table = shared.nodes.table.lock();
-        let Some(node) = table.get_mut(key) else { return };
+        let Self { shared, key, file, is_anticipated } = self;
+        let mut guard = shared.nodes.table.lock();
+        let table = &mut *guard;
+        let is_in_place = table.nodes.get(key).is_some_and(|node| node.file.id == file.id);
+        let key = if is_in_place { *key } else { Table::displaced(file) };
+        let Some(node) = table.nodes.get_mut(&key) else { return };
         node.handles -= 1;
         if node.handles > 0 {
             return;
@@ -178,32 +228,18 @@ impl Drop for NodeRef {
         if node.is_removed
             || node.fingerprint.is_none()
             || file.healthy().is_err()
+            // Closing it has reported that these pages could not be written.
+            || file.has_dirty_pages()
+            || *is_anticipated && node.idle_since == 0 && !file.has_pages()
             || is_deleted(file)
         {
-            table.remove(key);
-            drop(table);
-            return shared.cache().retire(file);
+            let retired = table.remove(key).into_iter().collect();
+            return shared.retire(guard, retired);
         }
-        if !self.is_anticipated {
-            node.idle_since = shared.nodes.clock.fetch_add(1, SeqCst) + 1;
-            let is_worth_a_look = node.idle_since.is_multiple_of(16);
-            drop(table);
-            if is_worth_a_look {
-                shared.retire_surplus();
-            }
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::newest_to_go;
-
-    #[test]
-    fn idle_nodes_are_bounded_by_their_number_and_their_descriptors() {
-        let idle = |count: u64, files: u64| Vec::from_iter((1..=count).map(|since| (since, files)));
-        assert_eq!(newest_to_go(idle(256, 1), u64::MAX), None);
-        assert_eq!(newest_to_go(idle(300, 1), u64::MAX), Some(44));
-        assert_eq!(newest_to_go(idle(100, 5), 128), Some(75));
+        table.clock += 1;
+        node.idle_since = table.clock;
+        table.idle.insert(table.clock, key);
+        table.idle_bytes += file.memory_bytes();
+        shared.retire_oldest(guard);
     }
 }

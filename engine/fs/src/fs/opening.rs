@@ -73,8 +73,8 @@ impl Fs {
             let body = Body::Log { _opening: log.openings.clone(), ring, log, drains_on_sync };
             return Ok(File::new(self, body, writable));
         }
-        let Some(node) = shared.open_node(path, kind == FileKind::Data)? else {
-            let how = if writable { Open::WRITE } else { Open::READ };
+        let how = if writable { Open::WRITE } else { Open::READ };
+        let Some(node) = shared.open_node(path, kind == FileKind::Data, how)? else {
             let file = Ordinary::new(Handle::open(shared.disk(), path, how)?);
             return Ok(File::new(self, Body::Ordinary(file), writable));
         };
@@ -90,9 +90,6 @@ impl Fs {
     }
 
     fn prepare_to_write(&self, NodeRef { file, .. }: &NodeRef) -> Result<()> {
-        if let Some(refusal) = &file.store.read_only {
-            return Err(refusal.clone());
-        }
         for part in &file.store.parts {
             maintenance::ensure_flusher(self, &part.device)?;
         }
@@ -118,25 +115,22 @@ impl Shared {
         self: &Arc<Self>,
         path: &Path,
         is_data: bool,
+        how: Open,
     ) -> Result<Option<NodeRef>> {
         loop {
             let stat = self.stat(path)?;
             if stat.is_dir {
                 return Err(Error::at(ErrorKind::InvalidInput, path, "this is a directory"));
             }
-            if let Some(node) = self.acquire(key_of(&stat)) {
-                return Ok(Some(node));
+            let node = self.acquire(key_of(&stat));
+            if node.as_ref().is_some_and(|node| !how.write || node.file.store.is_writable()) {
+                return Ok(node);
             }
             let descriptor = read_descriptor(self.disk(), path, &stat)?;
-            if descriptor.is_none() && !is_data {
+            if descriptor.is_none() && !is_data && node.is_none() {
                 return Ok(None);
             }
-            // One node serves readers and writers, so it is opened for both if it can be.
-            let open = |how| self.open_store(path, &stat, descriptor.clone(), how);
-            let store = open(Open::WRITE).or_else(|refusal| match refusal.is_forbidden() {
-                true => open(Open::READ).map(|store| store.read_only_because(refusal)),
-                false => Err(refusal),
-            });
+            let store = self.open_store(path, &stat, descriptor.clone(), how);
             // If the name has gone to another file meanwhile, the parts are not that one's.
             let now = self.stat(path)?;
             // An inode's number may be reused at once, but not a descriptor's.
@@ -160,7 +154,8 @@ impl Shared {
         }
         let device =
             self.context.devices.get(DeviceKey::FileSystem(stat.device), names::parent(path));
-        Ok(Store::plain(Part { handle: Handle::open(self.disk(), path, how.direct())?, device }))
+        let handle = Handle::open(self.disk(), path, how.direct())?.into();
+        Ok(Store::plain(Part { handle, device }, how))
     }
 
     /// The volume of any directory that has a label, attached or not.

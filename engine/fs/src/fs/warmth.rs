@@ -1,26 +1,24 @@
 //! Carrying the cache's contents over a restart: in the tier, or else as a list of pages to reload.
 
-use std::collections::BTreeSet;
-use std::ffi::{OsStr, OsString};
-use std::path::PathBuf;
+use std::collections::HashSet;
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use super::nodes::{NodeRef, descriptor_limit};
+use super::nodes::NodeRef;
 use super::{Shared, key_of};
 use crate::directory::{Directory, HotPages};
 use crate::error::Result;
-use crate::io::list_sorted;
+use crate::io::{Open, list_sorted};
 use crate::names;
 use crate::options::FileKind;
+use crate::tier::Tier;
 use crate::worker::Worker;
 
 /// Small enough that a reader who wants one of them is not kept waiting.
 const RELOAD_PAGES: usize = 256;
-
-/// Files that are opened for their warmth take one part in this many of the descriptors.
-const DESCRIPTOR_SHARE: u64 = 4;
 
 pub(super) struct Reloader {
     _worker: Worker,
@@ -35,56 +33,38 @@ impl Drop for Reloading {
     }
 }
 
-/// Opens a directory's files ahead of their user. They stay open for it, so this stops at a share
-/// of the process's file descriptors.
-struct Forerunner {
-    shared: Arc<Shared>,
-    dir: PathBuf,
-    opened: BTreeSet<OsString>,
-    spare_descriptors: u64,
-}
-
-impl Forerunner {
-    fn new(shared: &Arc<Shared>, directory: &Directory) -> Self {
-        Self {
-            shared: shared.clone(),
-            dir: directory.path.clone(),
-            opened: BTreeSet::new(),
-            spare_descriptors: descriptor_limit() / DESCRIPTOR_SHARE,
-        }
-    }
-
-    fn open(&mut self, name: &OsStr) -> Option<NodeRef> {
-        let is_data = (self.shared.context.options.classify)(name) == FileKind::Data;
-        let is_affordable = self.spare_descriptors > 0 || self.opened.contains(name);
-        if names::is_own(name) || !is_data || !is_affordable {
+impl Shared {
+    /// Opens a data file ahead of its user.
+    fn anticipate(self: &Arc<Self>, dir: &Path, name: &OsStr) -> Option<NodeRef> {
+        if names::is_own(name) || (self.context.options.classify)(name) != FileKind::Data {
             return None;
         }
         // Whoever needs the file will hear why it does not open.
-        let mut node = self.shared.open_node(&self.dir.join(name), true).ok()??;
+        let mut node = self.open_node(&dir.join(name), true, Open::READ).ok()??;
         node.is_anticipated = true;
-        if self.opened.insert(name.to_owned()) {
-            let held = node.file.store.open_files();
-            self.spare_descriptors = self.spare_descriptors.saturating_sub(held);
-            if self.spare_descriptors == 0 {
-                tracing::warn!("the limit on open files is low, so some files may start cold");
-            }
-        }
         Some(node)
     }
-}
 
-impl Shared {
+    /// Only the files that the tier may know stay open together, and its table bounds those.
+    fn bind_tier(self: &Arc<Self>, dir: &Path) -> Result<()> {
+        let known = self.cache().tier().map(Tier::fingerprints).unwrap_or_default();
+        let in_use: HashSet<_> = self.nodes.all().iter().map(|file| file.id).collect();
+        let matters = |NodeRef { file, .. }: &NodeRef| {
+            in_use.contains(&file.id)
+                || file.store.fingerprint().is_ok_and(|it| known.contains(&it))
+        };
+        let names = list_sorted(self.disk(), dir)?;
+        let nodes = names.iter().filter_map(|name| self.anticipate(dir, name));
+        let nodes: Vec<_> = nodes.filter(matters).collect();
+        self.cache().bind_tier(&Vec::from_iter(nodes.iter().map(|node| node.file.clone())))
+    }
+
     pub(super) fn warm_up(
         self: &Arc<Self>,
         directory: &Arc<Directory>,
     ) -> Result<Option<Reloader>> {
-        let mut forerunner = Forerunner::new(self, directory);
         if directory.has_tier {
-            let names = list_sorted(self.disk(), &directory.path)?;
-            let nodes: Vec<_> = names.iter().filter_map(|name| forerunner.open(name)).collect();
-            let files: Vec<_> = nodes.iter().map(|node| node.file.clone()).collect();
-            return self.cache().bind_tier(&files).map(|()| None);
+            return self.bind_tier(&directory.path).map(|()| None);
         }
         if !self.saves_hot_pages(directory) {
             return Ok(None);
@@ -96,7 +76,7 @@ impl Shared {
         if list.groups.is_empty() {
             return Ok(None);
         }
-        let mut steps = self.reload(forerunner, list);
+        let mut steps = self.reload(directory.path.clone(), list);
         if !self.context.options.background {
             steps.for_each(drop);
             return Ok(None);
@@ -114,11 +94,7 @@ impl Shared {
     }
 
     /// Each step loads one batch. They end when the cache is full.
-    fn reload(
-        self: &Arc<Self>,
-        mut forerunner: Forerunner,
-        list: HotPages,
-    ) -> impl Iterator<Item = ()> + use<> {
+    fn reload(self: &Arc<Self>, dir: PathBuf, list: HotPages) -> impl Iterator<Item = ()> + use<> {
         let shared = self.clone();
         let batches = list.groups.into_iter().flat_map(|group| {
             let mut pages = group
@@ -131,7 +107,7 @@ impl Shared {
             })
         });
         batches.map_while(move |(name, reused, pages)| {
-            if let Some(node) = forerunner.open(&name) {
+            if let Some(node) = shared.anticipate(&dir, &name) {
                 // Whoever needs the page will hear why it does not load.
                 let _ = shared.cache().reload(&node.file, &pages, reused);
             }

@@ -7,13 +7,15 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 use super::host_file::{HostFile, stat_of};
-use super::{Disk, DiskFile, Open, Request, Stat, uring};
+use super::{Disk, DiskFile, FdPool, Open, Request, Stat, uring};
 use crate::choices::IoMode;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, is_shortage};
 use crate::stats::IoStats;
 
 /// Requests in flight can keep a killed process's lock for a moment, so a refusal is tried again.
@@ -26,6 +28,8 @@ pub(crate) struct HostDisk {
     use_uring: bool,
     uring_refusal: OnceLock<String>,
     direct_refusal: OnceLock<String>,
+    /// By file system and inode.
+    held_dirs: Mutex<Vec<((u64, u64), Weak<fs::File>)>>,
     // Relaxed: statistics only.
     batches: AtomicU64,
     requests: AtomicU64,
@@ -33,12 +37,16 @@ pub(crate) struct HostDisk {
 
 impl HostDisk {
     pub fn new(mode: IoMode) -> Result<Self> {
-        let refusal = if mode == IoMode::Sync { None } else { uring::probe().err() };
+        let probe = || FdPool::of_process().retrying(uring::probe);
+        // A lack of descriptors passes, and each thread asks for its own ring later.
+        let refusal = (mode != IoMode::Sync).then(probe).and_then(Result::err);
+        let refusal = refusal.filter(|cause| !is_shortage(cause));
         let disk = Self {
             mode,
             use_uring: mode != IoMode::Sync && refusal.is_none(),
             uring_refusal: OnceLock::new(),
             direct_refusal: OnceLock::new(),
+            held_dirs: Mutex::default(),
             batches: AtomicU64::new(0),
             requests: AtomicU64::new(0),
         };
@@ -129,7 +137,21 @@ impl Disk for HostDisk {
     }
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
-        fs::File::open(dir)?.sync_all()
+        let stat = self.stat(dir)?;
+        let held_dirs = self.held_dirs.lock();
+        let mut matches = held_dirs.iter().filter(|it| it.0 == (stat.device, stat.inode));
+        let held = matches.find_map(|it| it.1.upgrade());
+        drop(held_dirs);
+        held.map_or_else(|| fs::File::open(dir)?.sync_all(), |held| held.sync_all())
+    }
+
+    fn hold_dir(&self, dir: &Path) -> io::Result<Box<dyn Send + Sync>> {
+        let held = Arc::new(fs::File::open(dir)?);
+        let stat = stat_of(&held.metadata()?);
+        let mut held_dirs = self.held_dirs.lock();
+        held_dirs.retain(|it| it.1.strong_count() > 0);
+        held_dirs.push(((stat.device, stat.inode), Arc::downgrade(&held)));
+        Ok(Box::new(held))
     }
 
     fn free_space(&self, path: &Path) -> io::Result<u64> {
@@ -160,6 +182,7 @@ impl Disk for HostDisk {
             // One thread may be refused a ring, for want of descriptors or lockable memory.
             match uring::submit(batch) {
                 Ok(()) => return,
+                Err(cause) if is_shortage(&cause) => {}
                 Err(cause) => self.note_uring_refusal(&cause),
             }
         }
@@ -179,6 +202,7 @@ impl Disk for HostDisk {
             fallbacks: refusals.into_iter().filter_map(|each| each.get().cloned()).collect(),
             batches: self.batches.load(Relaxed),
             requests: self.requests.load(Relaxed),
+            ..IoStats::default()
         }
     }
 

@@ -136,6 +136,14 @@ impl DiskFile for HostFile {
         self.sector_size
     }
 
+    fn generation(&self) -> u64 {
+        let mut generation: libc::c_long = 0;
+        // SAFETY: the descriptor is open, and the call writes at most a `long`. If the file system
+        // does not know the request, it writes nothing.
+        unsafe { libc::ioctl(self.file.as_raw_fd(), libc::FS_IOC_GETVERSION, &raw mut generation) };
+        generation as u64
+    }
+
     fn drop_kernel_cache(&self) {
         // Advice: the kernel is free to refuse it.
         let _ = rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed);

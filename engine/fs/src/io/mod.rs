@@ -3,6 +3,7 @@
 //! [`Disk`] and [`DiskFile`] are as raw as the kernel: transfers may be short or interrupted.
 //! The `transfer` module turns them into whole transfers.
 
+mod fd_pool;
 mod host;
 mod host_file;
 mod mapping;
@@ -21,10 +22,12 @@ use std::path::{Path, PathBuf};
 use std::ptr::NonNull;
 use std::sync::Arc;
 
+pub(crate) use fd_pool::{FdPool, PooledDisk};
 pub(crate) use host::HostDisk;
 pub(crate) use region::Region;
 pub(crate) use transfer::{
-    Handle, complete, ensure_dir, list_sorted, read_small, replace_atomically, sync_dir,
+    Handle, Upgradable, complete, ensure_dir, list_sorted, outlast_shortage, read_small,
+    replace_atomically, sync_dir,
 };
 
 use crate::stats::IoStats;
@@ -49,6 +52,10 @@ pub trait Disk: Debug + Send + Sync {
     fn link(&self, from: &Path, to: &Path) -> io::Result<()>;
     /// Makes the directory's entries durable.
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+    /// Until the result is dropped, `sync_dir` needs no new descriptor for this directory.
+    fn hold_dir(&self, _dir: &Path) -> io::Result<Box<dyn Send + Sync>> {
+        Ok(Box::new(()))
+    }
     /// Bytes that can still be written on the file system that holds `path`.
     fn free_space(&self, path: &Path) -> io::Result<u64>;
     /// The absolute form of an existing path, with links resolved.
@@ -89,6 +96,14 @@ pub trait DiskFile: Send + Sync + std::any::Any {
     /// What the offset and length of a direct read must be multiples of. At most a page.
     fn sector_size(&self) -> usize {
         crate::page::PAGE_SIZE
+    }
+    /// Gets a descriptor again, if the file has given its own up.
+    fn reopen(&self) -> io::Result<()> {
+        Ok(())
+    }
+    /// Differs between two files that have had the same inode, or is 0 if unknown.
+    fn generation(&self) -> u64 {
+        0
     }
     /// Tells the kernel that its clean copies of this file will not be needed.
     fn drop_kernel_cache(&self) {}

@@ -2,8 +2,10 @@
 
 use std::ffi::OsString;
 use std::io::{self, IoSlice, IoSliceMut};
+use std::ops::Deref;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use super::{Disk, DiskFile, Op, Open, Request, Stat};
 use crate::error::{Context, Error, ErrorKind, Result, optional};
@@ -18,7 +20,7 @@ fn is_transient(error: &io::Error) -> bool {
 }
 
 /// Repeats `call` while it is interrupted.
-fn patiently<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+pub(super) fn patiently<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     for _ in 0..FRUITLESS_ATTEMPTS {
         match call() {
             Err(error) if is_transient(&error) => {}
@@ -26,6 +28,16 @@ fn patiently<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
         }
     }
     call()
+}
+
+/// Repeats `step` until it has the descriptors that it needs. For a change that is half made.
+pub(crate) fn outlast_shortage<T>(mut step: impl FnMut() -> Result<T>) -> Result<T> {
+    loop {
+        match step() {
+            Err(error) if error.is_shortage() => std::thread::sleep(Duration::from_millis(10)),
+            outcome => return outcome,
+        }
+    }
 }
 
 /// Runs a batch whose buffers are single pages until each request is whole or has failed.
@@ -155,8 +167,36 @@ impl Handle {
         patiently(|| self.file.stat()).context(&self.path, "inspect")
     }
 
+    /// Fails if the file has lost its descriptor and cannot get another just now.
+    pub fn check_for_descriptor(&self) -> Result<()> {
+        patiently(|| self.file.reopen()).context(&self.path, "open")
+    }
+
     pub fn failure(&self, action: &str, offset: u64, cause: &io::Error) -> Error {
         Error::io(&self.path, format_args!("{action} at offset {offset}"), cause)
+    }
+}
+
+/// A handle that can be replaced, once and while in use, by one that may also write.
+pub(crate) struct Upgradable(Handle, OnceLock<Box<Handle>>);
+
+impl Upgradable {
+    pub fn upgrade(&self, writable: &Handle) {
+        self.1.get_or_init(|| Box::new(writable.clone()));
+    }
+}
+
+impl From<Handle> for Upgradable {
+    fn from(handle: Handle) -> Self {
+        Self(handle, OnceLock::new())
+    }
+}
+
+impl Deref for Upgradable {
+    type Target = Handle;
+
+    fn deref(&self) -> &Handle {
+        self.1.get().map_or(&self.0, |writable| writable)
     }
 }
 

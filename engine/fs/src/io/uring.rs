@@ -9,6 +9,7 @@ use std::os::fd::AsRawFd;
 
 use io_uring::{IoUring, opcode, squeue, types};
 
+use super::fd_pool::{FdPool, Kept, Permit};
 use super::{Op, Request};
 
 /// The most requests that one thread keeps in flight.
@@ -19,7 +20,7 @@ const DEPTH: u32 = 128;
 const FIRST_SEND: usize = 4;
 
 thread_local! {
-    static RING: RefCell<Option<IoUring>> = const { RefCell::new(None) };
+    static RING: RefCell<Option<(IoUring, Permit, Kept)>> = const { RefCell::new(None) };
 }
 
 fn new_ring() -> io::Result<IoUring> {
@@ -43,9 +44,9 @@ pub(super) fn probe() -> io::Result<()> {
 pub(super) fn submit(batch: &mut [&mut Request<'_>]) -> io::Result<()> {
     let outcome = RING.try_with(|slot| {
         let mut slot = slot.borrow_mut();
-        let ring = match &mut *slot {
+        let (ring, ..) = match &mut *slot {
             Some(ring) => ring,
-            empty => empty.insert(new_ring()?),
+            empty => empty.insert(FdPool::of_process().open_spare(new_ring)?),
         };
         run(ring, batch);
         Ok(())

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::Format;
+use crate::format::{Format, Reader, Writer};
 use crate::io::{Handle, Region};
 
 const SLOT_BYTES: usize = 32 << 10;
@@ -19,6 +19,8 @@ pub(super) enum Standing {
     Loose = 1,
     /// The file is being removed, and must not come back.
     Removed = 2,
+    /// The roster may list the name, but the ring no longer knows it.
+    Gone = 3,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -28,6 +30,23 @@ pub(super) struct Entry {
     pub len: u64,
     pub checksum: u32,
     pub name: OsString,
+}
+
+impl Entry {
+    pub fn encode(to: &mut Writer, log: &Self) {
+        to.u32(log.id).u8(log.standing as u8).u64(log.len).u32(log.checksum).name(&log.name);
+    }
+
+    pub fn decode(from: &mut Reader<'_>) -> Option<Self> {
+        use Standing::{Gone, Live, Loose, Removed};
+        Some(Self {
+            id: from.u32()?,
+            standing: *[Live, Loose, Removed, Gone].get(usize::from(from.u8()?))?,
+            len: from.u64().filter(|&len| len < 1 << 62)?,
+            checksum: from.u32()?,
+            name: from.file_name()?.into(),
+        })
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,10 +62,14 @@ pub(super) struct Header {
     /// The directory, for messages.
     pub owner: PathBuf,
     pub logs: Vec<Entry>,
+    /// The number of the roster that lists the other logs.
+    pub roster: Option<u64>,
 }
 
 impl Header {
-    const FORMAT: Format = Format { name: "log ring's header", magic: b"TKVLRING", version: 1 };
+    const FORMAT: Format = Format { name: "log ring's header", magic: b"TKVLRING", version: 2 };
+    /// Written unless there is a roster, so that older releases can read all other rings.
+    const WITHOUT_ROSTER: Format = Format { version: 1, ..Self::FORMAT };
 
     /// The newer valid header of a ring at `offset`, and its slot.
     pub fn read(handle: &Handle, offset: u64) -> Result<Option<(Self, usize)>> {
@@ -63,17 +86,18 @@ impl Header {
         Ok(valid.into_iter().max_by_key(|(header, _)| header.sequence))
     }
 
-    /// Fails with `InvalidInput`, having written nothing, if there are too many logs.
+    /// Fails if it lists too many logs.
+    pub fn encode_for_slot(&self) -> Result<Vec<u8>> {
+        Some(self.encode()).filter(|bytes| bytes.len() <= SLOT_BYTES).ok_or_else(|| {
+            let problem = format!("the log ring's header cannot list {} logs", self.logs.len());
+            Error::at(ErrorKind::InvalidInput, &self.owner, problem)
+        })
+    }
+
     /// The slot `trusted` must be the one that is known to be whole; it is overwritten last.
-    pub fn write(&self, region: &Region, trusted: usize) -> Result<()> {
-        let bytes = self.encode();
-        if bytes.len() > SLOT_BYTES {
-            let problem =
-                format!("{} logs are more than the ring can keep track of", self.logs.len());
-            return Err(Error::at(ErrorKind::InvalidInput, &self.owner, problem));
-        }
+    pub fn write(bytes: &[u8], region: &Region, trusted: usize) -> Result<()> {
         for slot in [1 - trusted, trusted] {
-            region.write(slot * SLOT_BYTES, &bytes);
+            region.write(slot * SLOT_BYTES, bytes);
             region.persist(slot * SLOT_BYTES, bytes.len())?;
         }
         Ok(())
@@ -88,21 +112,17 @@ impl Header {
     }
 
     fn encode(&self) -> Vec<u8> {
-        Self::FORMAT.encode(|to| {
+        let format = if self.roster.is_some() { Self::FORMAT } else { Self::WITHOUT_ROSTER };
+        format.encode(|to| {
             to.u64(self.epoch).u64(self.sequence).u64(self.capacity).u64(self.tail);
             to.u8(self.closed.into()).name(&self.owner);
-            to.list(&self.logs, |to, log| {
-                to.u32(log.id)
-                    .u8(log.standing as u8)
-                    .u64(log.len)
-                    .u32(log.checksum)
-                    .name(&log.name);
-            });
+            to.list(&self.logs, Entry::encode);
+            self.roster.map(|number| to.u64(number));
         })
     }
 
     fn decode(path: &Path, bytes: &[u8]) -> Result<Self> {
-        const STANDINGS: [Standing; 3] = [Standing::Live, Standing::Loose, Standing::Removed];
+        let has_roster = Self::FORMAT.version_of(bytes) > Some(Self::WITHOUT_ROSTER.version);
         let sane = |value: &u64| *value < 1 << 62 && value.is_multiple_of(8);
         Self::FORMAT.decode(path, bytes, |from| {
             Some(Self {
@@ -112,15 +132,8 @@ impl Header {
                 tail: from.u64().filter(sane)?,
                 closed: from.u8()? != 0,
                 owner: from.name()?.into(),
-                logs: from.list(|from| {
-                    Some(Entry {
-                        id: from.u32()?,
-                        standing: *STANDINGS.get(usize::from(from.u8()?))?,
-                        len: from.u64().filter(|&len| len < 1 << 62)?,
-                        checksum: from.u32()?,
-                        name: from.file_name()?.into(),
-                    })
-                })?,
+                logs: from.list(Entry::decode)?,
+                roster: if has_roster { Some(from.u64()?) } else { None },
             })
         })
     }
@@ -142,12 +155,23 @@ mod tests {
             closed: true,
             owner: "/d".into(),
             logs: vec![log],
+            roster: None,
         };
         assert_eq!(
             hex(&header.encode()),
             "544b564c52494e47010000003d000000010000000000000002000000000000000010000000000000\
              08000000000000000102002f6401000000040000000105000000000000000600000001006148955c\
              80"
+        );
+        assert_eq!(Header::decode(Path::new("x"), &header.encode()).unwrap(), header);
+
+        let logs = vec![Entry { standing: Standing::Gone, ..header.logs[0].clone() }];
+        let header = Header { roster: Some(7), logs, ..header };
+        assert_eq!(
+            hex(&header.encode()),
+            "544b564c52494e470200000045000000010000000000000002000000000000000010000000000000\
+             08000000000000000102002f64010000000400000003050000000000000006000000010061070000\
+             00000000004d1a17db"
         );
         assert_eq!(Header::decode(Path::new("x"), &header.encode()).unwrap(), header);
         survives_damage(&header.encode(), |bytes| Header::decode(Path::new("x"), bytes));

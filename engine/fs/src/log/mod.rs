@@ -8,16 +8,19 @@
 //! Positions only grow; a position's place is its remainder by the capacity. The header says, for
 //! each log of the directory, how much of it the file held when the ring's tail was where it is.
 //! Recovery cuts each file back to that and replays the unbroken records from the tail, so the
-//! logs together always come back as a prefix of what was appended.
+//! logs together always come back as a prefix of what was appended. When the logs are many, most
+//! of that list is in a `roster` file.
 //!
 //! Lock order: `changing`, a log's `appending`, `draining`, `table`. `writer` and `syncing` are
 //! leaves.
 
+mod changes;
 mod drain;
 mod header;
 mod record;
 mod recovery;
 mod ring;
+mod roster;
 mod table;
 
 pub(crate) use header::HEADER_BYTES;

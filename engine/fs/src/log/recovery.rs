@@ -1,13 +1,15 @@
 //! What to do with the ring that an earlier attach left.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::changes::checksum_of;
 use super::drain::{Target, copy_out};
 use super::header::{Entry, HEADER_BYTES, Header, Standing};
 use super::record::Records;
-use super::table::checksum_of;
+use super::roster::Roster;
 use crate::error::{Context, Error, ErrorKind, Result, optional};
 use crate::io::{Disk, Handle, Open, Region, list_sorted, sync_dir};
 use crate::options::FsOptions;
@@ -19,7 +21,9 @@ pub(crate) struct Remains {
     records: Records,
     /// Where the unbroken records end.
     end: u64,
-    /// Log bytes in them that no file has.
+    /// The bytes that they hold for each log.
+    bytes_by_log: BTreeMap<u32, u64>,
+    /// Log bytes in them that no file has. Until the roster is read, removed logs may count too.
     undrained: u64,
 }
 
@@ -40,16 +44,22 @@ impl Remains {
         region.split_front(offset);
         let records =
             Records { region: Arc::new(region), capacity: header.capacity, epoch: header.epoch };
-        let (mut end, mut undrained, mut payload) = (header.tail, 0, Vec::new());
+        let (mut end, mut bytes_by_log, mut payload) = (header.tail, BTreeMap::new(), Vec::new());
         while let Some(record) = records.read(end, &mut payload).filter(|_| !header.closed) {
-            if header.logs.iter().any(|log| log.id == record.log && log.standing == Standing::Live)
-            {
-                undrained += u64::from(record.len);
-            }
+            *bytes_by_log.entry(record.log).or_default() += u64::from(record.len);
             end = records.after(end, record.len.into());
             payload.clear();
         }
-        Ok(Some(Self { header, slot, records, end, undrained }))
+        let mut ring = Self { header, slot, records, end, bytes_by_log, undrained: 0 };
+        ring.count_undrained();
+        Ok(Some(ring))
+    }
+
+    fn count_undrained(&mut self) {
+        let live: BTreeSet<_> = self.live_logs().map(|log| log.id).collect();
+        let may_be_live = |id: &u32| self.header.roster.is_some() || live.contains(id);
+        self.undrained =
+            self.bytes_by_log.iter().filter(|it| may_be_live(it.0)).map(|it| it.1).sum();
     }
 
     pub fn undrained(&self) -> u64 {
@@ -89,16 +99,19 @@ impl Remains {
     }
 
     /// Gives up on the records, durably.
-    pub fn discard(mut self) -> Result<()> {
-        self.header.logs.clear();
+    pub fn discard(self) -> Result<()> {
         self.close()
     }
 
+    /// A closed ring is never replayed, so it can do without its list.
     fn close(mut self) -> Result<()> {
+        // After a kill, the slot that is trusted may not be durable yet.
+        self.records.region.persist(0, HEADER_BYTES)?;
         self.header.sequence += 1;
         self.header.tail = self.end;
         self.header.closed = true;
-        self.header.write(&self.records.region, self.slot)
+        (self.header.logs, self.header.roster) = (Vec::new(), None);
+        Header::write(&self.header.encode_for_slot()?, &self.records.region, self.slot)
     }
 }
 
@@ -111,10 +124,24 @@ pub(crate) enum Recovery {
 
 impl Recovery {
     /// Compares the ring with the directory that it was written for.
-    pub fn plan(disk: &dyn Disk, dir: &Path, ring: Remains, options: &FsOptions) -> Result<Self> {
+    pub fn plan(
+        disk: &dyn Disk,
+        dir: &Path,
+        mut ring: Remains,
+        options: &FsOptions,
+    ) -> Result<Self> {
+        let Some(logs) = Roster::logs_of(&ring.header, disk, dir)? else {
+            return match ring.header.roster.filter(|_| !options.discard_undrained) {
+                Some(number) => Err(without_roster(&Roster::path(dir, number))),
+                None => Ok(Self::Discard(ring)),
+            };
+        };
+        (ring.header.logs, ring.header.roster) = (logs, None);
+        ring.count_undrained();
+        let known: BTreeSet<_> = ring.header.logs.iter().map(|log| &*log.name).collect();
         let is_stranger = |name: &OsStr| {
             options.is_log(name)
-                && ring.header.logs.iter().all(|log| log.name != name)
+                && !known.contains(name)
                 && disk.stat(&dir.join(name)).is_ok_and(|stat| !stat.is_dir)
         };
         if let Some(name) = list_sorted(disk, dir)?.iter().find(|name| is_stranger(name)) {
@@ -157,7 +184,7 @@ impl Recovery {
     /// May be cut short and repeated any number of times.
     pub fn carry_out(self, disk: &dyn Disk, dir: &Path) -> Result<()> {
         match self {
-            Self::Replay(ring) if ring.header.closed => Ok(()),
+            Self::Replay(ring) | Self::Discard(ring) if ring.header.closed => ring.close(),
             Self::Replay(ring) => replay(disk, dir, ring),
             Self::Discard(ring) => {
                 tracing::warn!(ring = ?ring.path(), bytes = ring.undrained, "discarding a stale log ring");
@@ -167,39 +194,26 @@ impl Recovery {
     }
 }
 
-fn replay(disk: &dyn Disk, dir: &Path, mut ring: Remains) -> Result<()> {
+fn replay(disk: &dyn Disk, dir: &Path, ring: Remains) -> Result<()> {
     // After a kill, what was read from the ring may itself not be durable yet.
     ring.records.region.persist(0, ring.records.region.len())?;
     for log in ring.header.logs.iter().filter(|log| log.standing == Standing::Removed) {
         let path = dir.join(&log.name);
         optional(disk.remove(&path).context(&path, "remove"))?;
     }
-    let live: Vec<_> = ring.live_logs().cloned().collect();
-    let open = |log: &Entry| {
+    let mut targets = BTreeMap::new();
+    for log in ring.live_logs() {
         let handle = Handle::open(disk, &dir.join(&log.name), Open::CREATE)?;
         // Whatever lies beyond was never synced, and may have holes.
-        handle.set_len(log.len).map(|()| handle)
-    };
-    let handles = live.iter().map(open).collect::<Result<Vec<_>>>()?;
-    let mut targets: Vec<_> = live
-        .iter()
-        .zip(&handles)
-        .map(|(log, handle)| Target {
-            id: log.id,
-            handle,
-            len: log.len,
-            checksum: log.checksum,
-            written: 0,
-        })
-        .collect();
-    copy_out(&ring.records, ring.header.tail..ring.end, &mut targets)?;
-    handles.iter().try_for_each(Handle::sync)?;
-    sync_dir(disk, dir)?;
-    for log in &mut ring.header.logs {
-        if let Some(target) = targets.iter().find(|target| target.id == log.id) {
-            (log.len, log.checksum) = (target.len, target.checksum);
+        handle.set_len(log.len)?;
+        if ring.bytes_by_log.contains_key(&log.id) {
+            targets.insert(log.id, Target { handle, len: log.len, checksum: log.checksum });
+        } else {
+            handle.sync()?;
         }
     }
+    copy_out(&ring.records, ring.header.tail..ring.end, |id| targets.remove(&id))?;
+    sync_dir(disk, dir)?;
     tracing::info!(?dir, bytes = ring.undrained, "replayed the log ring");
     ring.close()
 }
@@ -211,6 +225,13 @@ fn stale(ring: &Remains, dir: &Path, how: std::fmt::Arguments<'_>) -> Error {
         ring.undrained
     );
     Error::at(ErrorKind::Mismatch, ring.path(), problem)
+}
+
+fn without_roster(path: &Path) -> Error {
+    let problem = "this list of logs is missing, damaged or out of date, and the log ring, which may \
+                   hold the only copy of acknowledged writes, cannot be replayed without it. \
+                   To open the directory without them, set discard_undrained";
+    Error::at(ErrorKind::Mismatch, path, problem)
 }
 
 fn rotten(path: &Path) -> Error {

@@ -1,6 +1,5 @@
 //! Appending to the ring and syncing it.
 
-use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -10,16 +9,19 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::header::{HEADER_BYTES, Header};
 use super::record::{Record, Records};
+use super::roster::Roster;
 use super::table::Table;
 use crate::counter::Counter;
 use crate::error::{Error, Result};
 use crate::io::{Disk, Handle, Open, Region, sync_dir};
 use crate::names;
+use crate::options::FsOptions;
 use crate::signal::Signal;
 
 /// One log file.
 pub(crate) struct Log {
     pub(super) id: u32,
+    pub(super) inode: u64,
     pub handle: Handle,
     /// Held for a whole append, which may be many records.
     pub(super) appending: Mutex<()>,
@@ -53,6 +55,8 @@ pub(crate) struct Ring {
     pub(super) disk: Arc<dyn Disk>,
     pub(super) dir: PathBuf,
     pub(super) records: Records,
+    /// With more logs than this, the header names a roster.
+    pub(super) logs_in_header: usize,
     /// Stored with release once a record is whole, so that whoever acquires it may read the record.
     pub(super) head: AtomicU64,
     /// Stored with release once the header is durable, so that whoever acquires it may overwrite.
@@ -98,14 +102,16 @@ impl Ring {
         disk: &Arc<dyn Disk>,
         dir: &Path,
         (region, epoch): (Arc<Region>, u64),
-        is_log: impl Fn(&OsStr) -> bool,
+        options: &FsOptions,
         counters: Arc<RingCounters>,
     ) -> Result<Self> {
         Header::erase(&region)?;
+        Roster::remove_all(&**disk, dir);
         let ring = Self {
             disk: disk.clone(),
             dir: dir.to_owned(),
             records: Records { capacity: (region.len() - HEADER_BYTES) as u64, region, epoch },
+            logs_in_header: options.logs_in_header,
             head: 0.into(),
             tail: 0.into(),
             synced: 0.into(),
@@ -118,7 +124,7 @@ impl Ring {
             filling: Arc::default(),
             counters,
         };
-        ring.adopt_all(is_log)?;
+        ring.adopt_all(|name| options.is_log(name))?;
         Ok(ring)
     }
 

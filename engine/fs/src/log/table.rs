@@ -1,52 +1,101 @@
-//! The logs that a ring vouches for. The header learns of every change to their names before the
-//! directory does, so a log that recovery does not know was made by somebody else.
+//! The logs that a ring vouches for, and storing them in its header and roster.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Release, SeqCst};
 
 use parking_lot::Mutex;
 
 use super::header::{Entry, Header, Standing};
 use super::ring::{Log, Ring};
-use crate::error::{Context, ErrorKind, Result, optional};
-use crate::hash::extend_checksum;
-use crate::io::{Handle, Open, list_sorted, sync_dir};
+use super::roster::Roster;
+use crate::error::Result;
+use crate::io::Handle;
+
+/// What a name holds. One without a log is only being reserved.
+pub(super) type Holding = (Standing, Option<Arc<Log>>);
 
 #[derive(Default)]
 pub(super) struct Table {
-    /// Two names may be links to one log. A name without a log is only being reserved.
-    names: BTreeMap<OsString, (Standing, Option<Arc<Log>>)>,
+    names: BTreeMap<OsString, Holding>,
+    /// The names of each log, by its id: two may be links to one file.
+    aliases: BTreeMap<u32, Vec<OsString>>,
+    by_inode: BTreeMap<u64, Arc<Log>>,
+    /// The names that the header lists: those changed since the roster, or all if there is none.
+    listed: BTreeSet<OsString>,
+    roster: Option<u64>,
+    rosters_written: u64,
     pub tail: u64,
-    closed: bool,
+    pub closed: bool,
     sequence: u64,
     last_id: u32,
     /// Files created, and how many of those the directory has been synced since.
-    created: u64,
-    created_durably: u64,
+    pub created: u64,
+    pub created_durably: u64,
 }
 
 impl Table {
-    fn logs(&self) -> impl Iterator<Item = &Arc<Log>> {
-        self.names.values().filter_map(|(_, log)| log.as_ref())
+    pub fn get(&self, name: &OsStr) -> Option<&Holding> {
+        self.names.get(name)
     }
 
-    /// The logs to drain to, and the count of creations if the directory needs a sync.
-    pub fn snapshot(&self) -> (Vec<Arc<Log>>, Option<u64>) {
-        let live = self.names.values().filter(|(standing, _)| *standing != Standing::Removed);
-        let logs = live.filter_map(|(_, log)| log.clone()).collect();
-        (logs, (self.created > self.created_durably).then_some(self.created))
+    /// Says what the name held before.
+    pub fn set(&mut self, name: &OsStr, holding: Option<Holding>) -> Option<Holding> {
+        let before = self.names.remove(name);
+        if let Some((_, Some(log))) = &before {
+            let aliases = self.aliases.entry(log.id).or_default();
+            aliases.retain(|alias| alias != name);
+            if aliases.is_empty() {
+                self.aliases.remove(&log.id);
+                // The inode of a log that was being removed may be another's by now.
+                if self.with_inode(log.inode).is_some_and(|it| it.id == log.id) {
+                    self.by_inode.remove(&log.inode);
+                }
+            }
+        }
+        if let Some((_, Some(log))) = &holding {
+            self.aliases.entry(log.id).or_default().push(name.to_owned());
+            self.by_inode.insert(log.inode, log.clone());
+        }
+        if holding.is_some() || self.roster.is_some() {
+            self.listed.insert(name.to_owned());
+        } else {
+            self.listed.remove(name);
+        }
+        self.names.extend(holding.map(|holding| (name.to_owned(), holding)));
+        before
     }
 
-    pub fn note_synced(&mut self, created: Option<u64>) {
-        self.created_durably = created.unwrap_or(self.created_durably);
+    pub fn names_of(&self, id: u32) -> &[OsString] {
+        self.aliases.get(&id).map_or(&[], Vec::as_slice)
     }
 
-    fn new_log(&mut self, handle: Handle) -> Arc<Log> {
+    pub fn with_inode(&self, inode: u64) -> Option<&Arc<Log>> {
+        self.by_inode.get(&inode)
+    }
+
+    /// The log that records with this id drain to, unless it has been removed.
+    pub fn wanted(&self, id: u32) -> Option<Arc<Log>> {
+        let mut holdings = self.names_of(id).iter().filter_map(|name| self.get(name));
+        holdings.find(|it| it.0 != Standing::Removed)?.1.clone()
+    }
+
+    /// Each once, in the order of their ids.
+    pub fn logs(&self) -> Vec<Arc<Log>> {
+        self.aliases.values().filter_map(|names| self.get(names.first()?)?.1.clone()).collect()
+    }
+
+    /// Notes a length and checksum that the file durably has, and says what they were before.
+    pub fn set_drained(&mut self, log: &Log, drained: (u64, u32)) -> (u64, u32) {
+        self.listed.extend(self.aliases.get(&log.id).into_iter().flatten().cloned());
+        std::mem::replace(&mut *log.drained.lock(), drained)
+    }
+
+    pub fn new_log(&mut self, handle: Handle, inode: u64) -> Arc<Log> {
         self.last_id += 1;
         Arc::new(Log {
             id: self.last_id,
+            inode,
             handle,
             appending: Mutex::new(()),
             len: 0.into(),
@@ -55,32 +104,28 @@ impl Table {
             openings: Arc::default(),
         })
     }
-}
 
-/// The checksum of a file's first `len` bytes, or `None` if it is shorter.
-pub(super) fn checksum_of(handle: &Handle, len: u64) -> Result<Option<u32>> {
-    let mut buffer = vec![0; len.min(1 << 20) as usize];
-    let (mut checksum, mut offset) = (0, 0);
-    while offset < len {
-        let chunk = &mut buffer[..(len - offset).min(1 << 20) as usize];
-        if handle.read_at(chunk, offset)? < chunk.len() {
-            return Ok(None);
-        }
-        checksum = extend_checksum(checksum, chunk);
-        offset += chunk.len() as u64;
+    fn entry(&self, name: &OsString) -> Entry {
+        let (standing, log) = self.get(name).cloned().unwrap_or((Standing::Gone, None));
+        let (len, checksum) = log.as_ref().map_or((0, 0), |log| *log.drained.lock());
+        Entry { id: log.map_or(0, |log| log.id), standing, len, checksum, name: name.clone() }
     }
-    Ok(Some(checksum))
+
+    /// Whether the header would list more than `most` logs, or take as much room as that many.
+    fn is_crowded<'a>(mut names: impl Iterator<Item = &'a OsString>, most: usize) -> bool {
+        const USUAL_NAME: usize = 16;
+        let take = |room: usize, name: &OsString| room.checked_sub(name.len().max(USUAL_NAME));
+        names.try_fold(most * USUAL_NAME, take).is_none()
+    }
 }
 
 impl Ring {
+    /// Makes the table durable. Unless the ring has failed, an error means that nothing was stored,
+    /// and the caller takes its change back.
     pub(super) fn store_header(&self, table: &mut Table) -> Result<()> {
         self.healthy()?;
+        let relief = self.relieve_header(table);
         table.sequence += 1;
-        let entry = |(name, (standing, log)): (&OsString, &(Standing, Option<Arc<Log>>))| {
-            let (len, checksum) = log.as_ref().map_or((0, 0), |log| *log.drained.lock());
-            let id = log.as_ref().map_or(0, |log| log.id);
-            Entry { id, standing: *standing, len, checksum, name: name.clone() }
-        };
         let header = Header {
             epoch: self.records.epoch,
             sequence: table.sequence,
@@ -88,189 +133,29 @@ impl Ring {
             tail: table.tail,
             closed: table.closed,
             owner: self.dir.clone(),
-            logs: table.names.iter().map(entry).collect(),
+            logs: table.listed.iter().map(|name| table.entry(name)).collect(),
+            roster: table.roster,
         };
-        header.write(&self.records.region, 1).map_err(|error| match error.kind() {
-            ErrorKind::InvalidInput => error,
-            _ => self.fail(error),
-        })
+        // While the header has room, logs can be removed even if a full disk has none for a roster.
+        let bytes = header.encode_for_slot().or_else(|error| relief.and(Err(error)))?;
+        Header::write(&bytes, &self.records.region, 1).map_err(|error| self.fail(error))
     }
 
-    pub fn find(&self, name: &OsStr) -> Option<Arc<Log>> {
-        self.table.lock().names.get(name).and_then(|(_, log)| log.clone())
-    }
-
-    /// Whether a removal has begun and failed. The file may be there, but lacks what the ring held.
-    pub fn has_given_up(&self, name: &OsStr) -> bool {
-        self.table.lock().names.get(name).is_some_and(|it| it.0 == Standing::Removed)
-    }
-
-    /// The name must be free. Its directory entry may stay volatile until the first drain, since
-    /// recovery can create an empty log again.
-    pub fn create(&self, name: &OsStr) -> Result<Arc<Log>> {
-        let _changing = self.changing.lock();
-        self.reserve(&[name])?;
-        let handle = Handle::open(&*self.disk, &self.dir.join(name), Open::CREATE);
-        let mut table = self.table.lock();
-        let handle = handle.inspect_err(|_| _ = table.names.remove(name))?;
-        let log = table.new_log(handle);
-        table.names.insert(name.to_owned(), (Standing::Live, Some(log.clone())));
-        table.created += 1;
-        self.store_header(&mut table)?;
-        Ok(log)
-    }
-
-    /// Marks the names as loose.
-    fn reserve(&self, names: &[&OsStr]) -> Result<()> {
-        let mut table = self.table.lock();
-        let before = table.names.clone();
-        for &name in names {
-            table.names.entry(name.to_owned()).or_insert((Standing::Loose, None)).0 =
-                Standing::Loose;
+    /// Keeps the header short, since it is written whole for every change.
+    fn relieve_header(&self, table: &mut Table) -> Result<()> {
+        let is_crowded = Table::is_crowded(table.listed.iter(), self.logs_in_header);
+        if table.closed && (is_crowded || table.roster.is_some()) {
+            // A closed ring is never replayed, so it can do without its list.
+            (table.roster, table.listed) = (None, BTreeSet::new());
+        } else if is_crowded && Table::is_crowded(table.names.keys(), self.logs_in_header / 2) {
+            let logs = table.names.keys().map(|name| table.entry(name)).collect();
+            let number = table.rosters_written + 1;
+            Roster { epoch: self.records.epoch, number, logs }.write(&*self.disk, &self.dir)?;
+            table.rosters_written = number;
+            (table.roster, table.listed) = (Some(number), BTreeSet::new());
+        } else if is_crowded {
+            (table.roster, table.listed) = (None, table.names.keys().cloned().collect());
         }
-        self.store_header(&mut table).inspect_err(|_| table.names = before)
-    }
-
-    /// Removes a log. What the ring holds for it is never written, unless somebody has it open.
-    pub fn remove(&self, name: &OsStr) -> Result<()> {
-        let path = self.dir.join(name);
-        let unlink = || self.disk.remove(&path).context(&path, "remove");
-        let is_plainly_unwanted = |log: &Arc<Log>| {
-            Arc::strong_count(&log.openings) == 1 && log.handle.stat().is_ok_and(|it| it.links == 1)
-        };
-        let Some(log) = self.find(name).filter(is_plainly_unwanted) else {
-            return self.change(&[name], unlink);
-        };
-        let _changing = self.changing.lock();
-        let mut table = self.table.lock();
-        table.names.insert(name.to_owned(), (Standing::Removed, Some(log.clone())));
-        self.store_header(&mut table)?;
-        drop(table);
-        log.released.store(true, SeqCst);
-        optional(unlink())?;
-        sync_dir(&*self.disk, &self.dir)?;
-        self.table.lock().names.remove(name);
-        Ok(())
-    }
-
-    /// Runs `change`, which may do anything to the files with these names, while they are whole
-    /// and nobody appends to them. Then vouches for whatever the names hold.
-    pub fn change(&self, names: &[&OsStr], change: impl FnOnce() -> Result<()>) -> Result<()> {
-        let _changing = self.changing.lock();
-        let mut logs: Vec<_> = names.iter().filter_map(|name| self.find(name)).collect();
-        logs.dedup_by_key(|log| log.id);
-        let _appending: Vec<_> = logs.iter().map(|log| log.appending.lock()).collect();
-        self.drain()?;
-        let table = self.table.lock();
-        let is_affected = |log: &Arc<Log>| logs.iter().any(|it| it.id == log.id);
-        let aliases =
-            table.names.iter().filter(|(_, (_, log))| log.as_ref().is_some_and(is_affected));
-        let mut names: Vec<_> = names.iter().map(|&name| name.to_owned()).collect();
-        names.extend(aliases.map(|(name, _)| name.clone()));
-        drop(table);
-        names.sort();
-        names.dedup();
-        self.reserve(&names.iter().map(OsString::as_os_str).collect::<Vec<_>>())?;
-        let changed = change();
-        // Loose logs must take no appends, so if they cannot be vouched for again, nothing can.
-        self.adopt(&names).map_err(|error| self.fail(error))?;
-        let table = self.table.lock();
-        for log in logs.iter().filter(|log| table.logs().all(|it| it.id != log.id)) {
-            log.released.store(true, SeqCst);
-        }
-        changed
-    }
-
-    /// Changes a log's length, and with it the checksum.
-    pub fn set_len(&self, log: &Log, len: u64) -> Result<()> {
-        let resize = || {
-            log.handle.set_len(len)?;
-            log.len.store(len, Release);
-            Ok(())
-        };
-        let table = self.table.lock();
-        let name =
-            table.names.iter().find(|(_, (_, it))| it.as_ref().is_some_and(|it| it.id == log.id));
-        let name = name.map(|(name, _)| name.clone());
-        drop(table);
-        match name {
-            _ if len == log.len() => Ok(()),
-            Some(_) if !log.released.load(SeqCst) && len < log.len() => self.cut(log, len),
-            Some(name) if !log.released.load(SeqCst) => self.change(&[&name], resize),
-            _ => resize(),
-        }
-    }
-
-    /// The header gets the new length first, so that recovery finishes the cut. Left to the file
-    /// system, a power loss could keep the old length over a zeroed tail.
-    fn cut(&self, log: &Log, len: u64) -> Result<()> {
-        let _changing = self.changing.lock();
-        let _appending = log.appending.lock();
-        self.drain()?;
-        let len = len.min(log.len());
-        let checksum = checksum_of(&log.handle, len)?.unwrap_or(0);
-        let mut table = self.table.lock();
-        *log.drained.lock() = (len, checksum);
-        log.len.store(len, Release);
-        self.store_header(&mut table)?;
-        drop(table);
-        log.handle.set_len(len).and_then(|()| log.handle.sync()).map_err(|error| self.fail(error))
-    }
-
-    pub(super) fn adopt_all(&self, is_log: impl Fn(&OsStr) -> bool) -> Result<()> {
-        let mut names = list_sorted(&*self.disk, &self.dir)?;
-        names.retain(|name| is_log(name));
-        self.adopt(&names)
-    }
-
-    /// Makes the names, and the files that they hold, durable and live.
-    fn adopt(&self, names: &[OsString]) -> Result<()> {
-        sync_dir(&*self.disk, &self.dir)?;
-        let mut known: Vec<_> = self.table.lock().logs().cloned().collect();
-        let mut adopted = Vec::new();
-        for name in names {
-            let path = self.dir.join(name);
-            let stat = optional(self.disk.stat(&path).context(&path, "inspect"))?;
-            let Some(stat) = stat.filter(|stat| !stat.is_dir) else { continue };
-            let is_same =
-                |log: &&Arc<Log>| log.handle.stat().is_ok_and(|it| it.inode == stat.inode);
-            let log = match known.iter().find(is_same) {
-                Some(log) => log.clone(),
-                None => {
-                    let handle = Handle::open(&*self.disk, &path, Open::WRITE)?;
-                    self.table.lock().new_log(handle)
-                }
-            };
-            if log.drained.lock().0 != stat.len {
-                log.handle.sync()?;
-                let checksum = checksum_of(&log.handle, stat.len)?.unwrap_or(0);
-                let _table = self.table.lock();
-                *log.drained.lock() = (stat.len, checksum);
-                log.len.store(stat.len, Release);
-            }
-            known.push(log.clone());
-            adopted.push((name.clone(), (Standing::Live, Some(log))));
-        }
-        let mut table = self.table.lock();
-        table.names.retain(|name, _| !names.contains(name));
-        table.names.extend(adopted);
-        self.store_header(&mut table)
-    }
-
-    /// Leaves the ring empty and the files whole. Logs that are still open go on without it.
-    pub fn close(&self) -> Result<()> {
-        let _changing = self.changing.lock();
-        let mut logs: Vec<_> = self.table.lock().logs().cloned().collect();
-        logs.sort_by_key(|log| log.id);
-        logs.dedup_by_key(|log| log.id);
-        let _appending: Vec<_> = logs.iter().map(|log| log.appending.lock()).collect();
-        // The ring stays as it is for the next attach to recover, so nothing may be added to it.
-        let drained = self.drain().and_then(|()| sync_dir(&*self.disk, &self.dir));
-        drained.map_err(|error| self.fail(error))?;
-        let mut table = self.table.lock();
-        table.closed = true;
-        self.store_header(&mut table)?;
-        logs.iter().for_each(|log| log.released.store(true, SeqCst));
         Ok(())
     }
 }

@@ -3,7 +3,7 @@
 //!
 //! A file has an entry, or is *sealed*, only while nobody writes to it and the SSD durably has it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
@@ -87,6 +87,12 @@ fn encode(salt: u64, key: u64, fingerprint: u64) -> Vec<u8> {
 }
 
 impl Tier {
+    /// The fingerprints that `recognise` might accept.
+    pub fn fingerprints(&self) -> HashSet<u64> {
+        let read = |at| u64::from_le_bytes(self.table.read_array(at as usize * ENTRY_BYTES + 8));
+        (0..self.recorded_used_entries()).map(read).collect()
+    }
+
     /// Gives each file, with its fingerprint and its length in pages, the key that it had, if it
     /// has not changed. Every other entry is erased.
     pub fn recognise<'a>(&self, files: impl Iterator<Item = (&'a Tenant, u64, u64)>) -> Result<()> {

@@ -93,11 +93,11 @@ impl Volume {
                 optional(Handle::open(self.disk(), &part, how.direct()))?.ok_or_else(|| {
                     Error::at(ErrorKind::Damaged, path, format!("its part {part:?} is missing"))
                 })?;
-            Ok(Part { handle, device: member.device.clone() })
+            Ok(Part { handle: handle.into(), device: member.device.clone() })
         };
         let members = self.members_of(path, &descriptor)?;
         let parts = members.into_iter().map(open_part).collect::<Result<_>>()?;
-        Store::striped(Handle::open(self.disk(), path, how)?, descriptor, parts)
+        Store::striped(Handle::open(self.disk(), path, how)?, descriptor, parts, how)
     }
 
     /// Links a file's parts, durably, into the folders of `to`.

@@ -8,17 +8,17 @@ use super::descriptor::{Descriptor, Location};
 use super::device::Device;
 use crate::error::{Error, ErrorKind, Result};
 use crate::hash::mix_all;
-use crate::io::{Disk, Handle, Op, Request, complete};
+use crate::io::{Disk, Handle, Op, Open, Request, Upgradable, complete};
 use crate::page::PAGE_BYTES;
 
 /// Open for direct I/O.
 pub(crate) struct Part {
-    pub handle: Handle,
+    pub handle: Upgradable,
     pub device: Arc<Device>,
 }
 
 struct Striping {
-    name: Handle,
+    name: Upgradable,
     descriptor: Descriptor,
     /// The length that the descriptor on disk gives.
     recorded_len: AtomicU64,
@@ -33,23 +33,28 @@ pub(crate) struct Store {
     /// What the file held when it was opened is durable. Until this is known, a killed process or
     /// an earlier handle may have left bytes or a descriptor that a power loss would take back.
     is_settled: AtomicBool,
-    /// Why it could not be opened for writing, if it could not.
-    pub read_only: Option<Error>,
+    /// Only a writer opens it for writing, since on overlayfs that copies the whole file.
+    is_writable: AtomicBool,
 }
 
 impl Store {
-    pub fn plain(part: Part) -> Self {
+    pub fn plain(part: Part, how: Open) -> Self {
         Self {
             path: part.handle.path.clone(),
             parts: vec![part],
             striping: None,
             is_settled: false.into(),
-            read_only: None,
+            is_writable: how.write.into(),
         }
     }
 
     /// Refuses a part that is shorter than the descriptor says.
-    pub(super) fn striped(name: Handle, descriptor: Descriptor, parts: Vec<Part>) -> Result<Self> {
+    pub(super) fn striped(
+        name: Handle,
+        descriptor: Descriptor,
+        parts: Vec<Part>,
+        how: Open,
+    ) -> Result<Self> {
         for (lane, part) in parts.iter().enumerate() {
             let (has, needs) = (part.handle.stat()?.len, descriptor.part_len(lane, descriptor.len));
             if has < needs {
@@ -61,19 +66,34 @@ impl Store {
         Ok(Self {
             path,
             parts,
-            striping: Some(Striping { name, descriptor, recorded_len }),
+            striping: Some(Striping { name: name.into(), descriptor, recorded_len }),
             is_settled: false.into(),
-            read_only: None,
+            is_writable: how.write.into(),
         })
     }
 
-    pub fn read_only_because(self, refusal: Error) -> Self {
-        Self { read_only: Some(refusal), ..self }
+    pub fn is_writable(&self) -> bool {
+        self.is_writable.load(SeqCst)
     }
 
-    /// How many file descriptors it holds.
-    pub fn open_files(&self) -> u64 {
-        self.parts.len() as u64 + u64::from(self.is_striped())
+    /// Takes over the handles of another store of the same file, if only those may write.
+    pub fn upgrade(&self, other: &Self) {
+        if other.is_writable() && !self.is_writable() {
+            self.handles().zip(other.handles()).for_each(|(ours, theirs)| ours.upgrade(theirs));
+            self.is_writable.store(true, SeqCst);
+        }
+    }
+
+    pub fn handles(&self) -> impl Iterator<Item = &Upgradable> {
+        let name = self.striping.as_ref().map(|striping| &striping.name);
+        self.parts.iter().map(|part| &part.handle).chain(name)
+    }
+
+    /// Whether another program took the file's name while it had no descriptor. Its inode may now
+    /// be another file's.
+    pub fn is_lost(&self) -> bool {
+        let stat = self.named().file.stat();
+        stat.is_err_and(|error| error.kind() == std::io::ErrorKind::StaleNetworkFileHandle)
     }
 
     pub fn path(&self) -> &Path {
@@ -116,7 +136,7 @@ impl Store {
 
     /// Changes whenever anything, in this process or not, could have changed the contents.
     pub fn fingerprint(&self) -> Result<u64> {
-        let mut handles = self.parts.iter().map(|part| &part.handle).chain([self.named()]);
+        let mut handles = self.parts.iter().map(|part| &*part.handle).chain([self.named()]);
         handles.try_fold(0, |hash, handle| {
             let stat = handle.stat()?;
             Ok(mix_all([hash, stat.inode, stat.born, stat.modified, stat.changed, stat.len]))
@@ -130,7 +150,7 @@ impl Store {
     /// Makes the parts hold at least `least` bytes of the file and at most `most`. Direct writes
     /// pad the last page, and a file that was only lengthened has had no write at all.
     pub fn fit(&self, least: u64, most: u64) -> Result<()> {
-        for (lane, part) in self.parts.iter().enumerate() {
+        for (lane, part) in self.parts.iter().enumerate().filter(|_| self.is_writable()) {
             let has = part.handle.stat()?.len;
             // Never to less than `most`, or it could cut off a page that is being written back.
             let (least, most) = (self.part_len(lane, least), self.part_len(lane, most));

@@ -1,8 +1,6 @@
 //! The log ring while it runs. Crashes are the business of the power-loss tests.
 
-use std::sync::Arc;
-
-use tierkv_fs::io::sim::{Call, Fault, Medium, Rule, SimDisk};
+use tierkv_fs::io::sim::{Call, Fault, Medium, Rule};
 
 use super::*;
 
@@ -69,7 +67,7 @@ fn a_log_can_be_cut_renamed_and_removed_under_its_writer() {
 fn a_log_whose_removal_failed_is_not_opened_without_its_bytes() {
     let disk = SimDisk::new(1);
     disk.mount("/data", Medium::Ssd, 1 << 30);
-    let fs = Fs::new(small(16).background(false).disk(Arc::new(disk.clone()))).unwrap();
+    let fs = Fs::new(simulated(&disk, 16)).unwrap();
     let (_attachment, path) = (fs.attach("/data/db").unwrap(), "/data/db/1.log");
     fs.create(path).unwrap().append(b"old").unwrap();
     disk.inject(Rule::new(Fault::Io).on(&[Call::Name]).times(1));

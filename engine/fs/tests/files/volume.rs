@@ -274,5 +274,5 @@ fn a_new_file_never_gets_the_parts_of_the_one_whose_name_it_takes() {
         let _attachment = earlier.attach("/data/db").unwrap();
         store(&earlier, path, b"new");
     });
-    assert_eq!(load(&fs, path), b"new");
+    assert_eq!(contents(&fs.open_writable(path).unwrap()), b"new");
 }

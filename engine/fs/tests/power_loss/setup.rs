@@ -30,7 +30,13 @@ fn classify(name: &OsStr) -> FileKind {
 
 /// Small enough that a little data evicts, wraps the ring and spans every device.
 pub fn small_options(disk: &SimDisk, rng: &mut Rng) -> FsOptions {
-    FsOptions::new()
+    // Now and then so few that files keep losing theirs, and so few that the logs need a roster.
+    let options = match rng.u8(..3) {
+        0 => FsOptions::new().most_descriptors(rng.usize(5..16)),
+        _ => FsOptions::new(),
+    };
+    options
+        .logs_in_header(pick(rng, &[0, 1, 2, 256, 256]))
         .disk(Arc::new(disk.clone()))
         .background(false)
         .classify(classify)
@@ -96,7 +102,8 @@ impl Weather {
         }
         if weather == Self::Stormy {
             let error = Rule::new(pick(rng, &[Fault::Io, Fault::NoSpace, Fault::Interrupted]));
-            disk.inject(match rng.u8(..3) {
+            disk.inject(match rng.u8(..4) {
+                3 => Rule::new(Fault::NoDescriptor).one_in(2),
                 0 => error.on(&[Call::Sync, Call::Persist]).one_in(20),
                 1 => error.on(&[Call::Read, Call::Write]).one_in(30),
                 _ => error.one_in(100),

@@ -159,9 +159,9 @@ impl Disk for SimDisk {
         IoStats {
             backend: "simulated",
             direct: true,
-            fallbacks: Vec::new(),
             batches: machine.batches,
             requests: machine.requests,
+            ..IoStats::default()
         }
     }
 }

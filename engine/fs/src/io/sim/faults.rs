@@ -46,6 +46,8 @@ pub enum Fault {
     Io,
     /// `EINTR`, before anything is done.
     Interrupted,
+    /// `EMFILE`, from calls that open a file.
+    NoDescriptor,
     /// A read, or a write of more than one sector, moves only part of its bytes.
     Short,
     /// A sync does nothing and reports success, as if the program had left it out.
@@ -57,6 +59,7 @@ impl Fault {
         match self {
             Self::NoSpace => call.is_change(),
             Self::Io | Self::Interrupted => true,
+            Self::NoDescriptor => matches!(call, Call::Open | Call::Create),
             Self::Short => matches!(call, Call::Read | Call::Write),
             Self::Skipped => matches!(call, Call::Sync | Call::SyncDir | Call::Persist),
         }
@@ -67,6 +70,7 @@ impl Fault {
 pub(super) fn outcome(fault: Option<Fault>) -> io::Result<()> {
     match fault {
         Some(Fault::NoSpace) => Err(Errno::NOSPC.into()),
+        Some(Fault::NoDescriptor) => Err(Errno::MFILE.into()),
         Some(Fault::Io) => Err(Errno::IO.into()),
         Some(Fault::Interrupted) => Err(Errno::INTR.into()),
         Some(Fault::Short | Fault::Skipped) | None => Ok(()),

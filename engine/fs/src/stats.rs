@@ -105,7 +105,7 @@ pub struct TierStats {
     pub flex_zone_pages: u64,
     /// Pages found usable after a restart.
     pub restored_pages: u64,
-    /// Pages dropped because they failed their checksum.
+    /// Pages dropped because they failed their checksum, or because their memory failed.
     pub damaged_pages: u64,
 }
 

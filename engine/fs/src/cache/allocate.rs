@@ -93,7 +93,12 @@ impl Cache {
         loop {
             match self.pool(level).take((file, file.id), page, admission, &Listener(self, level)) {
                 Ok(frame) => {
-                    return Ok(Held { entry: self.entry_at(level, frame.at().index), frame });
+                    let held = Held { entry: self.entry_at(level, frame.at().index), frame };
+                    if self.has_lost(held.entry) {
+                        self.release(held);
+                        return Err(Obstacle::Moved);
+                    }
+                    return Ok(held);
                 }
                 Err(Obstacle::Offer(victim, owner)) => self.offer(&victim, &owner),
                 Err(obstacle) => return Err(obstacle),
@@ -149,7 +154,8 @@ impl Cache {
         if let Entry::Value(slot) = held.entry {
             self.lower().erase_tag(slot);
         }
-        self.pool_of(held.entry).0.release(held.frame);
+        let pool = self.pool_of(held.entry).0;
+        if self.has_lost(held.entry) { pool.retire(held.frame) } else { pool.release(held.frame) }
     }
 
     /// Drops a page from both tiers, dirty or not.

@@ -22,7 +22,8 @@ const BATCH_PAGES: u64 = 4096;
 pub(super) struct Loading<'a> {
     pub file: &'a CachedFile,
     pub held: Held<'a>,
-    pub outcome: Result<()>,
+    /// `false` if the request failed only because of a lost slot, and should be made again.
+    pub outcome: Result<bool>,
 }
 
 impl Cache {
@@ -31,7 +32,8 @@ impl Cache {
     }
 
     /// Loads what is missing of `wanted` and of `ahead` more pages. The first comes back still
-    /// locked, so that even a cache of one frame makes progress; `None` if another thread has it.
+    /// locked, so that even a cache of one frame makes progress; `None` if another thread has it,
+    /// or if it needs another slot.
     pub(super) fn load<'a>(
         &'a self,
         file: &'a Arc<CachedFile>,
@@ -43,7 +45,7 @@ impl Cache {
         let mut batch = Vec::new();
         for page in (wanted.start..end).take(self.batch_pages()) {
             match self.claim_to_load(file, page, access, batch.is_empty()) {
-                Claim::Won(held) => batch.push(Loading { file, held, outcome: Ok(()) }),
+                Claim::Won(held) => batch.push(Loading { file, held, outcome: Ok(true) }),
                 Claim::Lost if batch.is_empty() => return Ok(None),
                 Claim::Lost => {}
                 Claim::NoFrame => break,
@@ -54,7 +56,7 @@ impl Cache {
         self.fill(&mut batch);
         // Whoever wants one of the others will meet its error when trying again.
         let mut loaded = batch.into_iter().map(|loading| self.settle(loading));
-        let first = loaded.next().transpose();
+        let first = loaded.next().unwrap_or(Ok(None));
         loaded.for_each(drop);
         first
     }
@@ -99,7 +101,7 @@ impl Cache {
         for (file, page) in pages.take(self.capacity() as usize) {
             loop {
                 match self.claim_to_load(file, page, Access::Random, batch.is_empty()) {
-                    Claim::Won(held) => batch.push(Loading { file, held, outcome: Ok(()) }),
+                    Claim::Won(held) => batch.push(Loading { file, held, outcome: Ok(true) }),
                     Claim::Lost => in_other_hands.push((file, page)),
                     Claim::NoFrame => {
                         outcome = outcome.and(self.load_batch(&mut batch));
@@ -135,7 +137,7 @@ impl Cache {
             }
             if let Claim::Won(held) = self.claim(self.local_dram(), (file, page), admission, false)
             {
-                batch.push(Loading { file, held, outcome: Ok(()) });
+                batch.push(Loading { file, held, outcome: Ok(true) });
             }
         }
         self.counters.reloaded.add(batch.len() as u64);
@@ -151,15 +153,24 @@ impl Cache {
     pub(super) fn settle<'a>(
         &self,
         Loading { file, held, outcome }: Loading<'a>,
-    ) -> Result<Held<'a>> {
-        if let Err(error) = outcome {
+    ) -> Result<Option<Held<'a>>> {
+        if !matches!(outcome, Ok(true)) {
             self.discard(file, held);
-            return Err(error);
+            return outcome.map(|_| None);
         }
         if let Entry::Value(slot) = held.entry {
             self.lower().tier.tag(slot, &file.tenant, held.page(), held.frame.bytes());
         }
-        Ok(held)
+        Ok(Some(held))
+    }
+
+    /// The kernel's own access to a bad slot raises no signal, so it takes a store to find which.
+    #[cold]
+    fn find_lost_slots(&self, run: &mut [Loading<'_>]) -> bool {
+        run.iter_mut().for_each(|loading| loading.held.frame.bytes_mut().fill(0));
+        let lost = run.iter().filter(|loading| self.has_lost(loading.held.entry)).count();
+        self.lower.get().inspect(|lower| lower.damaged.add(lost as u64));
+        lost > 0
     }
 
     /// Reads the pages' bytes. A hole beyond what was ever written back needs no request.
@@ -198,6 +209,10 @@ impl Cache {
         let results: Vec<_> = requests.into_iter().map(|request| request.result).collect();
         for ((run, part), result) in runs.into_iter().zip(results) {
             let Err(cause) = result else { continue };
+            if self.find_lost_slots(&mut batch[run.clone()]) {
+                batch[run].iter_mut().for_each(|loading| loading.outcome = Ok(false));
+                continue;
+            }
             for loading in &mut batch[run] {
                 let action = format!("read at offset {}", loading.held.page() * PAGE_BYTES);
                 loading.outcome = Err(loading.file.store.failure(part, &action, &cause));

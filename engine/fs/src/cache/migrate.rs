@@ -76,6 +76,9 @@ impl Cache {
                 return false;
             }
             frame.frame.bytes_mut().copy_from_slice(pinned.bytes());
+            if self.has_lost(slot) {
+                return false;
+            }
             frame.frame.at().frame.link_copy_below(Some(at.index));
             file.index.replace(page, slot, frame.entry)
         });

@@ -105,6 +105,10 @@ impl Cache {
                 continue;
             }
             reading.copy(&overlap, pinned.bytes());
+            if self.has_lost(entry) {
+                self.drop_damaged(reading.file, pinned);
+                continue;
+            }
             if self.note_read(reading, entry, pinned.at().frame, &overlap) {
                 self.drop_behind(reading.file, entry, pinned);
             }
@@ -112,7 +116,7 @@ impl Cache {
         }
     }
 
-    /// Says `false` if another thread got to the page first.
+    /// Says `false` if another thread got to the page first, or its slot was lost.
     #[cold]
     fn read_missing(
         &self,
@@ -134,6 +138,10 @@ impl Cache {
         nowait::refuse(self, file, wanted.clone(), ahead)?;
         let Some(held) = self.load(file, wanted, ahead, reading.access)? else { return Ok(false) };
         reading.copy(overlap, held.frame.bytes());
+        if self.has_lost(held.entry) {
+            self.checked(file, held);
+            return Ok(false);
+        }
         if self.note_read(reading, held.entry, held.frame.at().frame, overlap) {
             self.discard(file, held);
         }

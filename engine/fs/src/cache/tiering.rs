@@ -206,7 +206,13 @@ impl Cache {
         frame.link_copy_below(Some(slot));
     }
 
-    /// A slot has failed its checksum.
+    /// Whether the entry is a slot that has been lost, so that a copy just made may be zeros.
+    #[inline]
+    pub(super) fn has_lost(&self, entry: Entry) -> bool {
+        matches!(entry, Entry::Value(slot) if self.lower().tier.has_lost(slot))
+    }
+
+    /// A slot has failed its checksum, or has been lost.
     pub(super) fn drop_damaged(&self, file: &CachedFile, slot: Pinned<'_>) {
         let entry = Entry::Value(slot.at().index);
         if let Some(frame) = slot.lock() {
@@ -244,6 +250,10 @@ impl Cache {
             return Some(slot);
         };
         moved.frame.bytes_mut().copy_from_slice(slot.frame.bytes());
+        if self.has_lost(slot.entry) {
+            self.release(moved);
+            return self.checked(file, slot);
+        }
         if slot.frame.at().state().is_dirty() {
             moved.frame.set_dirty();
         }

@@ -88,15 +88,23 @@ impl Cache {
         let admission = streams::emit(access, data.len());
         let is_heir = admission == Admission::Hot;
         let admission = if is_heir { Admission::Normal } else { admission };
-        let mut held = self.hold_to_write(file, page, start..start + data.len(), admission)?;
+        let mut held = loop {
+            let mut held = self.hold_to_write(file, page, start..start + data.len(), admission)?;
+            file.tenant.note_change(page);
+            self.drop_copy_below(&held, file);
+            held.frame.bytes_mut()[start..start + data.len()].copy_from_slice(data);
+            if let Entry::Value(slot) = held.entry {
+                self.lower().write_in_place(slot, file, page, held.frame.bytes());
+            }
+            if !self.has_lost(held.entry) {
+                break held;
+            }
+            // This fails the file only if the slot held earlier writes.
+            self.checked(file, held);
+            file.healthy()?;
+        };
         if is_heir {
             self.note_heir(file, &held);
-        }
-        file.tenant.note_change(page);
-        self.drop_copy_below(&held, file);
-        held.frame.bytes_mut()[start..start + data.len()].copy_from_slice(data);
-        if let Entry::Value(slot) = held.entry {
-            self.lower().write_in_place(slot, file, page, held.frame.bytes());
         }
         if held.frame.set_dirty() {
             file.index.set_mark(page, Mark::Dirty);
@@ -143,10 +151,12 @@ impl Cache {
                 held.frame.bytes_mut()[replaced.end..].fill(0);
                 return Ok(held);
             }
-            let mut loading = [Loading { file, held, outcome: Ok(()) }];
+            let mut loading = [Loading { file, held, outcome: Ok(true) }];
             self.fill(&mut loading);
             let [loading] = loading;
-            return self.settle(loading);
+            if let Some(held) = self.settle(loading)? {
+                return Ok(held);
+            }
         }
     }
 

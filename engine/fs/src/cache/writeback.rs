@@ -150,6 +150,12 @@ impl Cache {
                 shortage = shortage.or(Some(error).filter(Error::is_shortage));
             }
         }
+        // A slot that was lost after its check may have been written as zeros.
+        for page in batch.iter().map(page_of).filter(|_| self.lower.get().is_some()) {
+            if file.index.load(page).is_some_and(|entry| self.has_lost(entry)) {
+                self.lose_dirty_slot(file, page);
+            }
+        }
         if let Some(cause) = shortage {
             return self.postpone(file, batch, cause);
         }

@@ -93,7 +93,7 @@ impl Directory {
         let tier = cache.tier().filter(|_| has_tier);
         let (place, region) = match tier.and_then(|tier| tier.ring.clone()) {
             Some(region) => (RingPlace::Tier, region),
-            None => (RingPlace::Directory, Ring::file_in(&**disk, dir, options.ring_size)?.into()),
+            None => (RingPlace::Directory, Ring::file_in(&**disk, dir, options)?.into()),
         };
         let epoch = volume.label.epoch;
         let ring = Ring::start(

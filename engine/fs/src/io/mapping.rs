@@ -1,12 +1,14 @@
 //! Shared mappings of real files, and making stores to them durable.
 
 use std::io;
+use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::ptr::{self, NonNull};
 
 use rustix::mm::{self, Advice, MapFlags, MsyncFlags, ProtFlags};
 
+use super::bus_error::Watch;
 use super::{Mapping, Persistence};
 
 pub(super) struct HostMapping {
@@ -14,6 +16,7 @@ pub(super) struct HostMapping {
     len: usize,
     write_back: Option<WriteBack>,
     synchronous: bool,
+    watch: ManuallyDrop<Watch>,
 }
 
 // SAFETY: the mapping is plain memory that belongs to no thread, and this type never reads it.
@@ -35,7 +38,10 @@ impl HostMapping {
         };
         let base = NonNull::new(base.cast()).ok_or_else(|| io::Error::other("mapped at zero"))?;
         let write_back = WriteBack::detect().filter(|_| synchronous || assume_persistent);
-        Ok(Self { base, len, write_back, synchronous })
+        // SAFETY: `drop` ends the watch first. The file can change under its users anyway, so
+        // they trust no byte without a checksum and a look at `has_lost`.
+        let watch = ManuallyDrop::new(unsafe { Watch::new(base.as_ptr(), len) });
+        Ok(Self { base, len, write_back, synchronous, watch })
     }
 
     /// The address and length of the blocks of `align` bytes that hold `range`.
@@ -71,6 +77,10 @@ unsafe impl Mapping for HostMapping {
         Ok(unsafe { mm::msync(start.cast(), len, MsyncFlags::SYNC) }?)
     }
 
+    fn has_lost(&self, range: Range<usize>) -> bool {
+        self.watch.has_lost(range)
+    }
+
     fn prepare_for_small_writes(&self, range: Range<usize>) {
         // Read-ahead on a fault would bring in large folios, and then a sync of one record would
         // write a whole folio. WILLNEED reads single pages, a window at a time.
@@ -89,6 +99,8 @@ unsafe impl Mapping for HostMapping {
 
 impl Drop for HostMapping {
     fn drop(&mut self) {
+        // SAFETY: it is not used again. It goes first, since the addresses may be reused at once.
+        unsafe { ManuallyDrop::drop(&mut self.watch) };
         // SAFETY: this is the range that `new` mapped, and its users hold `self`.
         let _ = unsafe { mm::munmap(self.base.as_ptr().cast(), self.len) };
     }

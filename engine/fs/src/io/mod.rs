@@ -3,6 +3,7 @@
 //! [`Disk`] and [`DiskFile`] are as raw as the kernel: transfers may be short or interrupted.
 //! The `transfer` module turns them into whole transfers.
 
+mod bus_error;
 mod fd_pool;
 mod host;
 mod host_file;
@@ -24,7 +25,7 @@ use std::sync::Arc;
 
 pub(crate) use fd_pool::{FdPool, PooledDisk};
 pub(crate) use host::HostDisk;
-pub(crate) use region::Region;
+pub(crate) use region::{Losses, Region};
 pub(crate) use transfer::{
     Handle, Upgradable, complete, ensure_dir, list_sorted, outlast_shortage, read_small,
     replace_atomically, sync_dir,
@@ -125,6 +126,11 @@ pub unsafe trait Mapping: Send + Sync {
     fn persistence(&self) -> Persistence;
     /// Makes earlier stores to `range`, by any thread, durable.
     fn persist(&self, range: Range<usize>) -> io::Result<()>;
+    /// Whether the kernel has failed to supply a page of `range`. Such a page reads as zeros, and
+    /// stores to it miss the file. Ask after the access.
+    fn has_lost(&self, _range: Range<usize>) -> bool {
+        false
+    }
     /// Hints that `range` is about to be written and persisted in small pieces.
     fn prepare_for_small_writes(&self, _range: Range<usize>) {}
 }

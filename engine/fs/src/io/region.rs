@@ -5,7 +5,7 @@ use std::ptr;
 use std::sync::Arc;
 
 use super::{Handle, Mapping, Persistence};
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, ErrorKind, Result};
 
 /// A range of a mapped file that no other `Region` of the mapping overlaps.
 ///
@@ -15,6 +15,17 @@ pub(crate) struct Region {
     mapping: Arc<dyn Mapping>,
     handle: Handle,
     range: Range<usize>,
+}
+
+/// Tells which bytes of a region have been lost, after the region has gone to another owner.
+pub(crate) struct Losses(Arc<dyn Mapping>, usize);
+
+impl Losses {
+    /// As [`Region::has_lost`].
+    #[inline]
+    pub fn include(&self, offset: usize, len: usize) -> bool {
+        self.0.has_lost(self.1 + offset..self.1 + offset + len)
+    }
 }
 
 impl Region {
@@ -82,8 +93,30 @@ impl Region {
         }
     }
 
+    /// Whether earlier reads of these bytes may have given zeros, and writes missed the file.
+    #[inline]
+    pub fn has_lost(&self, offset: usize, len: usize) -> bool {
+        self.mapping.has_lost(self.absolute(offset, len))
+    }
+
+    /// The same as an error.
+    #[inline]
+    pub fn check(&self, offset: usize, len: usize) -> Result<()> {
+        if !self.has_lost(offset, len) {
+            return Ok(());
+        }
+        let problem = "cannot access its mapping: the medium or the file system has failed, or the \
+                       file has been cut short";
+        Err(Error::at(ErrorKind::Io, &self.handle.path, problem))
+    }
+
+    pub fn losses(&self) -> Losses {
+        Losses(self.mapping.clone(), self.range.start)
+    }
+
     pub fn persist(&self, offset: usize, len: usize) -> Result<()> {
-        self.mapping.persist(self.absolute(offset, len)).context(&self.handle.path, "sync")
+        self.mapping.persist(self.absolute(offset, len)).context(&self.handle.path, "sync")?;
+        self.check(offset, len)
     }
 
     pub fn prepare_for_small_writes(&self) {

@@ -39,7 +39,8 @@ pub(super) fn copy_out(
 ) -> Result<BTreeMap<u32, Target>> {
     let damaged = |position| {
         let problem = format!("the log ring's record at position {position} is damaged");
-        Error::at(ErrorKind::Damaged, &records.region.handle().path, problem)
+        let path = &records.region.handle().path;
+        records.check().err().unwrap_or_else(|| Error::at(ErrorKind::Damaged, path, problem))
     };
     let mut targets = BTreeMap::<u32, Option<Target>>::new();
     let write = |target: Option<&mut Option<Target>>, bytes: &[u8]| {

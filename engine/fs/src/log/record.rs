@@ -71,10 +71,16 @@ impl Records {
         if self.room_at(next) == 0 { next + self.to_end(next) } else { next }
     }
 
-    pub fn write(&self, position: u64, record: Record, payload: &[u8]) {
+    pub fn write(&self, position: u64, record: Record, payload: &[u8]) -> Result<()> {
         let place = self.place(position);
         self.region.write(place + PREFIX as usize, payload);
         self.region.write(place, &record.encode(position ^ self.epoch, payload));
+        self.region.check(place, PREFIX as usize + payload.len())
+    }
+
+    /// Fails if any access so far has met a page that the kernel could not supply.
+    pub fn check(&self) -> Result<()> {
+        self.region.check(HEADER_BYTES, self.capacity as usize)
     }
 
     /// The valid record at `position`, if there is one. Its payload is appended to `payloads`.
@@ -141,7 +147,7 @@ mod tests {
     fn a_record_is_valid_only_in_its_own_lap_and_epoch() {
         let dir = tempfile::tempdir().unwrap();
         let (ring, mut payload) = (records(&dir, 77), Vec::new());
-        ring.write(8, RECORD, b"abc");
+        ring.write(8, RECORD, b"abc").unwrap();
         assert_eq!(ring.read(8 + 4096, &mut payload), None);
         assert_eq!(records(&dir, 78).read(8, &mut payload), None);
         assert_eq!((ring.read(8, &mut payload), &payload[..]), (Some(RECORD), &b"abc"[..]));
@@ -152,7 +158,7 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let (ring, mut payload) = (records(&dir, 77), Vec::new());
         for bit in 0..(PREFIX as usize + 3) * 8 {
-            ring.write(0, RECORD, b"abc");
+            ring.write(0, RECORD, b"abc").unwrap();
             let [byte] = ring.region.read_array(HEADER_BYTES + bit / 8);
             ring.region.write(HEADER_BYTES + bit / 8, &[byte ^ 1 << (bit % 8)]);
             assert_eq!(ring.read(0, &mut payload), None, "bit {bit}");

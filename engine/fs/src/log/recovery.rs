@@ -25,6 +25,21 @@ pub(crate) struct Remains {
     bytes_by_log: BTreeMap<u32, u64>,
     /// Log bytes in them that no file has. Until the roster is read, removed logs may count too.
     undrained: u64,
+    /// The records end at a page that cannot be read, so there may be more.
+    fault: Option<Error>,
+}
+
+/// Where the unbroken records end, and the bytes that they hold for each log.
+fn scan(header: &Header, records: &Records) -> (u64, BTreeMap<u32, u64>) {
+    let (mut end, mut bytes_by_log, mut payload) = (header.tail, BTreeMap::new(), Vec::new());
+    while !header.closed
+        && let Some(record) = records.read(end, &mut payload)
+    {
+        *bytes_by_log.entry(record.log).or_default() += u64::from(record.len);
+        end = records.after(end, record.len.into());
+        payload.clear();
+    }
+    (end, bytes_by_log)
 }
 
 impl Remains {
@@ -44,13 +59,14 @@ impl Remains {
         region.split_front(offset);
         let records =
             Records { region: Arc::new(region), capacity: header.capacity, epoch: header.epoch };
-        let (mut end, mut bytes_by_log, mut payload) = (header.tail, BTreeMap::new(), Vec::new());
-        while let Some(record) = records.read(end, &mut payload).filter(|_| !header.closed) {
-            *bytes_by_log.entry(record.log).or_default() += u64::from(record.len);
-            end = records.after(end, record.len.into());
-            payload.clear();
+        let mut found = scan(&header, &records);
+        let fault = records.check().err();
+        if fault.is_some() {
+            // The page that was lost may have held records that were read before the fault.
+            found = scan(&header, &records);
         }
-        let mut ring = Self { header, slot, records, end, bytes_by_log, undrained: 0 };
+        let (end, bytes_by_log) = found;
+        let mut ring = Self { header, slot, records, end, bytes_by_log, undrained: 0, fault };
         ring.count_undrained();
         Ok(Some(ring))
     }
@@ -167,6 +183,9 @@ impl Recovery {
                 Some(_) => return Err(rotten(&path)),
             }
         }
+        if let Some(fault) = ring.fault.take().filter(|_| !options.salvage_logs) {
+            return Err(fault.advise("To keep the writes before that point, set salvage_logs"));
+        }
         if !options.salvage_logs && ring.breaks_before_a_sync() {
             return Err(rotten(ring.path()));
         }
@@ -196,7 +215,8 @@ impl Recovery {
 
 fn replay(disk: &dyn Disk, dir: &Path, ring: Remains) -> Result<()> {
     // After a kill, what was read from the ring may itself not be durable yet.
-    ring.records.region.persist(0, ring.records.region.len())?;
+    ring.records.region.persist(0, HEADER_BYTES)?;
+    ring.records.persist(ring.header.tail, ring.end)?;
     for log in ring.header.logs.iter().filter(|log| log.standing == Standing::Removed) {
         let path = dir.join(&log.name);
         optional(disk.remove(&path).context(&path, "remove"))?;

@@ -76,10 +76,13 @@ pub(crate) struct Ring {
 impl Ring {
     /// Maps a ring file in `dir`, every block of which has been written, so that syncing a record
     /// never has to commit an allocation.
-    pub fn file_in(disk: &dyn Disk, dir: &Path, capacity: u64) -> Result<Region> {
+    pub fn file_in(disk: &dyn Disk, dir: &Path, options: &FsOptions) -> Result<Region> {
         let handle = Handle::open(disk, &dir.join(names::RING), Open::CREATE)?;
-        let len = HEADER_BYTES as u64 + capacity / 4096 * 4096;
-        let is_ready = handle.stat()?.len == len && Header::read(&handle, 0)?.is_some();
+        let len = HEADER_BYTES as u64 + options.ring_size / 4096 * 4096;
+        // Writing it afresh gets rid of a sector that cannot be read.
+        let is_ready = !options.salvage_logs
+            && handle.stat()?.len == len
+            && Header::read(&handle, 0)?.is_some();
         if !is_ready {
             handle.set_len(0)?;
             let zeros = vec![0; len.min(1 << 20) as usize];
@@ -183,7 +186,7 @@ impl Ring {
                 unsynced: (head - self.synced.load(Acquire)) as u32,
                 offset: log.len(),
             };
-            self.records.write(head, record, payload);
+            self.records.write(head, record, payload).map_err(|error| self.fail(error))?;
             let next = self.records.after(head, payload.len() as u64);
             self.head.store(next, Release);
             log.len.store(record.offset + payload.len() as u64, Release);

@@ -138,7 +138,7 @@ impl Tier {
             && let Some(at) = *file.entry.lock()
         {
             self.erase_entry(at);
-            self.table.persist(at as usize * ENTRY_BYTES, ENTRY_BYTES)?;
+            self.persist_entries(at, 1)?;
             file.sealed.store(false, SeqCst);
         }
         Ok(())
@@ -149,7 +149,7 @@ impl Tier {
         if let Some(at) = file.entry.lock().take().filter(|_| file.is_served()) {
             // Durably, or the entry could come back after the file has been changed under a new key.
             self.erase_entry(at);
-            if self.table.persist(at as usize * ENTRY_BYTES, ENTRY_BYTES).is_ok() {
+            if self.persist_entries(at, 1).is_ok() {
                 self.entries.lock().free.push(at);
             }
         }
@@ -157,7 +157,16 @@ impl Tier {
     }
 
     pub fn persist_table(&self) -> Result<()> {
-        self.table.persist(0, self.entries.lock().used as usize * ENTRY_BYTES)
+        self.persist_entries(0, self.entries.lock().used)
+    }
+
+    fn persist_entries(&self, first: u32, count: u32) -> Result<()> {
+        let (offset, len) = (first as usize * ENTRY_BYTES, count as usize * ENTRY_BYTES);
+        match self.table.persist(offset, len) {
+            // An entry that cannot be erased might come back, so the next attach must believe none.
+            Err(_) if self.table.has_lost(offset, len) => self.erase_header(),
+            outcome => outcome,
+        }
     }
 
     fn erase_entry(&self, at: u32) {

@@ -86,6 +86,12 @@ impl Header {
 }
 
 impl Tier {
+    /// Makes the next attach start cold.
+    pub(super) fn erase_header(&self) -> Result<()> {
+        self.header.write(0, &[0; TAGGED_SLOTS_OFFSET]);
+        self.header.persist(0, RING_OFFSET)
+    }
+
     pub(super) fn recorded_tagged_slots(&self) -> u32 {
         u32::from_le_bytes(self.header.read_array(TAGGED_SLOTS_OFFSET)).min(self.geometry.slots)
     }

@@ -11,6 +11,9 @@
 //! 1. the header has the epoch of the directory's last attach;
 //! 2. the file table maps the key in the slot's tag to the fingerprint that the file has now;
 //! 3. the tag's checksum matches the bytes, the key and the page number. Every read checks this.
+//!
+//! A slot is *lost* once the kernel has failed to supply its bytes or its tag. That can happen
+//! during any access, so each copy out of a slot is followed by a look at `has_lost`.
 
 mod file_table;
 mod flex_zone;
@@ -29,7 +32,7 @@ use header::{Geometry, Header};
 use parking_lot::Mutex;
 
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::io::{Disk, Handle, Open, Persistence, Region, sync_dir};
+use crate::io::{Disk, Handle, Losses, Open, Persistence, Region, sync_dir};
 use crate::names;
 use crate::options::TierOptions;
 
@@ -41,6 +44,7 @@ pub(crate) struct Tier {
     pub ring: Option<Arc<Region>>,
     table: Region,
     tags: Region,
+    lost_slots: Losses,
     /// Mixed into every checksum, and drawn afresh whenever the contents are given up.
     salt: AtomicU64,
     /// No tag beyond this has been written under the present salt.
@@ -95,6 +99,7 @@ impl Tier {
             ring: holds_ring.then(|| Arc::new(rest.split_front(geometry.ring_bytes))),
             table: rest.split_front(geometry.table_bytes()),
             tags: rest.split_front(geometry.tag_bytes()),
+            lost_slots: rest.losses(),
             salt: 0.into(),
             tagged_slots: 0.into(),
             entries: Mutex::default(),

@@ -49,6 +49,13 @@ impl Tier {
     #[inline]
     pub fn verify(&self, slot: u32, file: &Tenant, page: u64, bytes: &[u8; PAGE_SIZE]) -> bool {
         self.tags.read_array(slot as usize * TAG_BYTES) == self.tag_for(file, page, bytes)
+            && !self.has_lost(slot)
+    }
+
+    #[inline]
+    pub fn has_lost(&self, slot: u32) -> bool {
+        self.lost_slots.include(slot as usize * PAGE_SIZE, PAGE_SIZE)
+            || self.tags.has_lost(slot as usize * TAG_BYTES, TAG_BYTES)
     }
 
     pub fn erase_tag(&self, slot: u32) {

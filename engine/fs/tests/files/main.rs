@@ -7,6 +7,7 @@ mod fallback;
 mod flushing;
 mod logs;
 mod many_logs;
+mod mapping_faults;
 mod model;
 mod tier;
 mod volume;

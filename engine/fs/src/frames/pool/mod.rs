@@ -220,10 +220,22 @@ impl<F> Pool<F> {
 
     /// Frees a frame whose page is no longer listed anywhere.
     pub fn release(&self, frame: Locked<'_>) {
+        self.empty(frame, true);
+    }
+
+    /// The same for a frame whose memory is bad. It stays out of service unless the pool shrinks
+    /// below it and grows again.
+    pub fn retire(&self, frame: Locked<'_>) {
+        self.empty(frame, false);
+    }
+
+    fn empty(&self, frame: Locked<'_>, is_usable: bool) {
         let (set, at) = self.place(frame.at().index);
         let mut members = self.set(set).members.lock();
         frame.vacate();
-        if members.queues.queue_of(at) != Queue::Retired {
+        if !is_usable {
+            members.queues.move_to(at, Queue::Retired);
+        } else if members.queues.queue_of(at) != Queue::Retired {
             self.set_free(set, &mut members, at);
         }
         let file = members.files[usize::from(at)].take();

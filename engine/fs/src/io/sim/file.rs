@@ -137,7 +137,9 @@ impl DiskFile for SimFile {
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
-        self.resize(len, false)
+        self.resize(len, false)?;
+        self.disk.machine().lost_pages.retain(|(path, at)| *path != self.path || len > *at as u64);
+        Ok(())
     }
 
     fn allocate(&self, len: u64) -> io::Result<()> {
@@ -197,6 +199,12 @@ unsafe impl Mapping for SimMapping {
 
     fn persistence(&self) -> Persistence {
         self.persistence
+    }
+
+    fn has_lost(&self, range: Range<usize>) -> bool {
+        self.file.disk.machine().lost_pages.iter().any(|(path, at)| {
+            *path == self.file.path && range.start.max(*at) < range.end.min(at + PAGE_SIZE)
+        })
     }
 
     fn persist(&self, range: Range<usize>) -> io::Result<()> {

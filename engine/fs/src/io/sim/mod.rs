@@ -71,7 +71,10 @@ type Interloper = (PathBuf, Box<dyn FnOnce() + Send>);
 struct Machine {
     world: World,
     rules: Vec<Rule>,
+    /// The files and offsets of the pages that a mapping cannot supply.
+    lost_pages: Vec<(PathBuf, usize)>,
     faults_injected: u64,
+    inspections: u64,
     changes: u64,
     batches: u64,
     requests: u64,
@@ -92,7 +95,9 @@ impl SimDisk {
         let machine = Machine {
             world,
             rules: Vec::new(),
+            lost_pages: Vec::new(),
             faults_injected: 0,
+            inspections: 0,
             changes: 0,
             batches: 0,
             requests: 0,
@@ -158,6 +163,11 @@ impl SimDisk {
         self.machine().faults_injected
     }
 
+    /// How many calls of the kind [`Call::Inspect`] there have been.
+    pub fn inspections(&self) -> u64 {
+        self.machine().inspections
+    }
+
     /// How many calls so far could have changed visible or durable state.
     pub fn changes(&self) -> u64 {
         self.machine().changes
@@ -207,6 +217,7 @@ impl SimDisk {
         detail: fmt::Arguments,
     ) -> (MutexGuard<'_, Machine>, Option<Fault>) {
         let mut machine = self.machine();
+        machine.inspections += u64::from(call == Call::Inspect);
         if call.is_change() {
             if let Some((crash, _)) = machine.planned.filter(|&(_, at)| at == machine.changes) {
                 self.capture(&mut machine, crash);

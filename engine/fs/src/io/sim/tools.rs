@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::SimDisk;
 use crate::io::{Disk, Open};
+use crate::page::PAGE_SIZE;
 
 impl SimDisk {
     /// The bytes of a file.
@@ -35,6 +36,12 @@ impl SimDisk {
         contents.write(&bytes, 0);
         contents.sync(0..u64::MAX);
         world.memories.get(&id).inspect(|memory| memory.write(&bytes, 0));
+    }
+
+    /// A media error: mappings lose the page at `offset`, until the file is cut short of it.
+    pub fn lose_page(&self, path: impl AsRef<Path>, offset: usize) {
+        self.rot(&path, |bytes| bytes[offset..][..PAGE_SIZE].fill(0));
+        self.machine().lost_pages.push((path.as_ref().to_owned(), offset));
     }
 
     /// Durably creates a directory and those above it.

@@ -119,8 +119,9 @@ impl FsOptions {
     }
 
     setters! {
-        /// Bytes of DRAM for the cache, taken only as needed: its frames and the descriptors of
-        /// both tiers. At least one page; 256 MiB by default.
+        /// Bytes of DRAM for the cache, taken only as needed: its frames, the descriptors and index
+        /// of both tiers, and the files that it keeps pages of while they are closed.
+        /// At least one page; 256 MiB by default.
         cache_size: u64,
         /// Address space to reserve, which bounds [`Fs::set_cache_size`](crate::Fs::set_cache_size).
         /// The machine's RAM by default.

@@ -51,7 +51,7 @@ pub struct CacheStats {
     pub capacity_pages: u64,
     /// Pages that it holds.
     pub used_pages: u64,
-    /// Bytes of DRAM that it has taken, descriptors included.
+    /// Bytes of DRAM that it has taken, descriptors, index and closed files included.
     pub memory_bytes: u64,
     /// Reads served from DRAM.
     pub hits: u64,

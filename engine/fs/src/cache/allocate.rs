@@ -134,6 +134,7 @@ impl Cache {
             self.discard(file, held);
             return Claim::Lost;
         }
+        self.watch_overhead();
         Claim::Won(held)
     }
 

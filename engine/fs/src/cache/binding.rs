@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
+use super::address_space::commit_tier;
 use super::allocate::Held;
 use super::tiering::Lower;
 use super::{Cache, CachedFile, Pool};
@@ -36,6 +37,8 @@ impl Cache {
             restored: Default::default(),
             damaged: Default::default(),
         };
+        let budget = self.budget.lock();
+        commit_tier(&lower.pool, *budget)?;
         self.lower.get_or_init(|| lower);
         Ok(())
     }

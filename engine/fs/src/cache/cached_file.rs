@@ -13,7 +13,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::page::{MAX_PAGES, PAGE_BYTES};
 use crate::tier::Tenant;
 use crate::volume::Store;
-use crate::xarray::{Mark, XArray};
+use crate::xarray::{Mark, NodeCount, XArray};
 
 /// Bytes of a cached page that lie beyond `len` are always zero.
 pub(crate) struct CachedFile {
@@ -58,7 +58,7 @@ pub(crate) struct CachedFile {
 }
 
 impl CachedFile {
-    pub fn new(id: u64, store: Store) -> Result<Self> {
+    pub fn new(id: u64, store: Store, nodes: NodeCount) -> Result<Self> {
         let len = store.len()?;
         if len > MAX_PAGES * PAGE_BYTES {
             return Err(Error::at(
@@ -69,7 +69,7 @@ impl CachedFile {
         }
         Ok(Self {
             id,
-            index: XArray::new(),
+            index: XArray::counted_in(nodes),
             claims: Claims::new(store.parts.len()),
             postponed: Postponed::default(),
             store,

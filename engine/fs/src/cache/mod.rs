@@ -9,6 +9,7 @@
 //! holds frozen frames waits only for the disk, for a set's lock, or for pins, which are held only
 //! to copy. Lock order: a file's `syncing`, `appending`, `resizing`; a DRAM set; a tier set.
 
+mod address_space;
 mod allocate;
 mod binding;
 mod cached_file;
@@ -18,6 +19,7 @@ mod heirs;
 mod load;
 mod migrate;
 mod nowait;
+mod overhead;
 mod passing;
 mod read;
 mod resize;
@@ -37,7 +39,7 @@ pub use streams::Access;
 
 use crate::choices::WriteMode;
 use crate::counter::{Counter, SpreadCounter};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
 use crate::frames::{FrameRef, Pinned, Seen};
 use crate::io::Disk;
 use crate::numa::Topology;
@@ -73,14 +75,12 @@ pub(crate) struct Cache {
     passed: passing::Passed,
     /// The bytes that the cache may take; held while it changes size.
     budget: Mutex<u64>,
-    largest_budget: u64,
+    pub largest_budget: u64,
     // Relaxed, like the next: a thread that sees an old value merely caches one page more or less.
     bypassed: AtomicBool,
     /// The pages that DRAM may hold.
     capacity: AtomicU64,
-    /// What `budget` holds, for those who must not wait for it, and what idle files take of it.
-    budget_now: AtomicU64,
-    idle_file_bytes: AtomicU64,
+    pub overhead: overhead::Overhead,
     pub stuck_error: OnceLock<Error>,
     counters: Counters,
 }
@@ -95,37 +95,26 @@ enum Found<'a> {
 
 impl Cache {
     pub fn new(disk: Arc<dyn Disk>, topology: Topology, options: &FsOptions) -> Result<Self> {
-        let ram = || rustix::system::sysinfo();
-        let largest =
-            options.max_cache_size.unwrap_or_else(|| ram().totalram * u64::from(ram().mem_unit));
-        let largest_budget = largest.clamp(options.cache_size, 4 << 40);
-        let nodes = topology.nodes();
-        let frames = (largest_budget / PAGE_BYTES).div_ceil(nodes.len() as u64) as u32;
-        let pools = nodes.into_iter().map(|node| Pool::in_dram(frames, node, options.policy));
+        let reserved = address_space::reserve(&topology, options)?;
         let cache = Self {
             disk,
             topology,
-            dram: pools.collect::<Result<_, _>>().map_err(|cause| {
-                let message =
-                    format!("cannot reserve {largest_budget} bytes for the cache: {cause}");
-                Error::new(ErrorKind::Io, message)
-            })?,
-            pool_bits: frames.next_power_of_two().ilog2(),
+            dram: reserved.pools,
+            pool_bits: reserved.frames_each.next_power_of_two().ilog2(),
             lower: OnceLock::new(),
             write_mode: options.write_mode,
             dirty: dflush::Dirty::new(options),
             heirs: Default::default(),
             passed: Default::default(),
             budget: Mutex::new(options.cache_size),
-            largest_budget,
+            largest_budget: reserved.largest_budget,
             bypassed: false.into(),
             capacity: 0.into(),
-            budget_now: options.cache_size.into(),
-            idle_file_bytes: 0.into(),
+            overhead: Default::default(),
             stuck_error: OnceLock::new(),
             counters: Counters::default(),
         };
-        cache.fit_to_budget();
+        cache.set_budget(options.cache_size)?;
         Ok(cache)
     }
 
@@ -183,7 +172,7 @@ impl Cache {
 
     pub fn memory_bytes(&self) -> u64 {
         let grown: u64 = self.dram.iter().map(|pool| u64::from(pool.grown())).sum();
-        grown * (PAGE_BYTES + BOOKKEEPING_BYTES) + self.tier_bookkeeping()
+        grown * (PAGE_BYTES + BOOKKEEPING_BYTES) + self.tier_bookkeeping() + self.overhead_bytes()
     }
 
     pub fn stats(&self) -> CacheStats {

@@ -10,19 +10,7 @@ use crate::page::{BOOKKEEPING_BYTES, PAGE_BYTES};
 /// A bypassed cache keeps this many frames for the transfers under way, which must be aligned.
 const BYPASS_PAGES: u64 = 1024;
 
-/// Files that nobody has open may take one part in this many of the budget, or else the least.
-const IDLE_FILE_SHARE: u64 = 8;
-const LEAST_FOR_IDLE_FILES: u64 = 512 << 10;
-
 impl Cache {
-    pub fn room_for_idle_files(&self) -> u64 {
-        (self.budget_now.load(Relaxed) / IDLE_FILE_SHARE).max(LEAST_FOR_IDLE_FILES)
-    }
-
-    pub fn note_idle_files(&self, bytes: u64) {
-        self.idle_file_bytes.store(bytes, Relaxed);
-    }
-
     pub fn set_budget(&self, bytes: u64) -> Result<()> {
         if !(PAGE_BYTES..=self.largest_budget).contains(&bytes) {
             let most = self.largest_budget;
@@ -31,8 +19,9 @@ impl Cache {
             )));
         }
         let mut budget = self.budget.lock();
+        self.commit(bytes)?;
         *budget = bytes;
-        self.budget_now.store(bytes, Relaxed);
+        self.overhead.note_budget(bytes);
         self.apply(*budget);
         Ok(())
     }
@@ -56,25 +45,32 @@ impl Cache {
         }
     }
 
-    /// The tier's descriptors come out of the budget, so DRAM gives way as the tier fills.
+    /// The tier's descriptors and the overhead come out of the budget, so DRAM gives way to them.
     pub fn fit_to_budget(&self) {
         self.apply(*self.budget.lock());
     }
 
+    fn slots_in_service(&self) -> u64 {
+        self.lower.get().map_or(0, |lower| lower.pool.grown().into())
+    }
+
     pub(super) fn tier_bookkeeping(&self) -> u64 {
-        self.lower.get().map_or(0, |lower| u64::from(lower.pool.grown()) * BOOKKEEPING_BYTES)
+        self.slots_in_service() * BOOKKEEPING_BYTES
     }
 
     /// With `budget` held.
     pub(super) fn apply(&self, budget: u64) {
+        let (for_each_page, for_idle_files) = self.charge_overhead();
+        let (budget, bookkeeping) =
+            (budget.saturating_sub(for_idle_files), BOOKKEEPING_BYTES + for_each_page);
         if let Some(lower) = self.lower.get() {
             let is_wanted = lower.is_bound() && !self.is_bypassed();
-            let affordable = (budget / 2 / BOOKKEEPING_BYTES).min(lower.tier.slots().into());
+            let affordable = (budget / 2 / bookkeeping).min(lower.tier.slots().into());
             let slots = if is_wanted { affordable as u32 } else { 0 };
             lower.pool.set_limit(slots, |at| self.vacate(Level::Tier, at));
         }
-        let pages =
-            budget.saturating_sub(self.tier_bookkeeping()) / (PAGE_BYTES + BOOKKEEPING_BYTES);
+        let pages = budget.saturating_sub(self.slots_in_service() * bookkeeping)
+            / (PAGE_BYTES + bookkeeping);
         let pages = pages.clamp(1, if self.is_bypassed() { BYPASS_PAGES } else { u64::MAX });
         self.capacity.store(pages, Relaxed);
         let pools = self.dram.len() as u64;

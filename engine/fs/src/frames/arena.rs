@@ -1,66 +1,26 @@
-//! The memory of a pool: address space reserved at once and filled by the kernel on first use.
+//! The memory of a pool: the bytes and the descriptor of each frame.
 
-use std::ffi::c_void;
 use std::io;
 use std::ops::Range;
-use std::ptr::{self, NonNull};
+use std::ptr::NonNull;
 use std::sync::Arc;
-
-use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use super::frame::Frame;
+use super::reservation::{Paging, Reservation};
 use crate::io::{Mapping, Region};
 use crate::page::PAGE_SIZE;
-
-const HUGE_PAGE: usize = 2 << 20;
-
-/// Zeroed, private memory aligned for huge pages.
-struct Reservation {
-    mapped: *mut c_void,
-    mapped_len: usize,
-    start: NonNull<u8>,
-}
-
-impl Reservation {
-    fn new(len: usize, node: Option<usize>) -> io::Result<Self> {
-        let mapped_len = len + HUGE_PAGE;
-        let (access, flags) =
-            (ProtFlags::READ | ProtFlags::WRITE, MapFlags::PRIVATE | MapFlags::NORESERVE);
-        // SAFETY: the kernel picks the address, so no existing memory is replaced.
-        let mapped = unsafe { mm::mmap_anonymous(ptr::null_mut(), mapped_len, access, flags) }?;
-        let start = mapped.cast::<u8>().map_addr(|address| address.next_multiple_of(HUGE_PAGE));
-        let start = NonNull::new(start).ok_or_else(|| io::Error::other("mapped at zero"))?;
-        // SAFETY: the range is the one just mapped, and this advice changes no contents.
-        // A child must not share the pages: direct reads in flight would land in its copy.
-        let _ = unsafe { mm::madvise(mapped, mapped_len, Advice::LinuxDontFork) };
-        if let Some(node) = node.filter(|&node| node < 64) {
-            const MPOL_PREFERRED: libc::c_ulong = 1;
-            let mask: u64 = 1 << node;
-            // SAFETY: as above, and the call reads the 64 bits of `mask`. A refusal costs locality.
-            unsafe {
-                libc::syscall(libc::SYS_mbind, mapped, mapped_len, MPOL_PREFERRED, &mask, 65_u64, 0)
-            };
-        }
-        Ok(Self { mapped, mapped_len, start })
-    }
-}
-
-impl Drop for Reservation {
-    fn drop(&mut self) {
-        // SAFETY: this is the range that `new` mapped, and every reference into it borrows the arena.
-        let _ = unsafe { mm::munmap(self.mapped, self.mapped_len) };
-    }
-}
 
 enum Backing {
     Dram(Reservation),
     Mapped { _mapping: Arc<dyn Mapping> },
 }
 
-/// The bytes and the descriptor of each frame.
 pub(super) struct Arena {
     pages: NonNull<u8>,
     frames: usize,
+    /// Only so many frames may be written to.
+    committed: AtomicU32,
     descriptors: Reservation,
     backing: Backing,
 }
@@ -70,13 +30,14 @@ unsafe impl Send for Arena {}
 // SAFETY: as above.
 unsafe impl Sync for Arena {}
 
+fn bytes_of(frames: Range<u32>) -> Range<usize> {
+    frames.start as usize * PAGE_SIZE..frames.end as usize * PAGE_SIZE
+}
+
 impl Arena {
     pub fn in_dram(frames: usize, node: Option<usize>) -> io::Result<Self> {
-        let pages = Reservation::new(frames * PAGE_SIZE, node)?;
-        // SAFETY: the range is inside the reservation, and this advice changes no contents.
-        let _ = unsafe {
-            mm::madvise(pages.start.as_ptr().cast(), frames * PAGE_SIZE, Advice::LinuxHugepage)
-        };
+        let pages = Reservation::new(frames * PAGE_SIZE, node, Paging::of_this_machine())?;
+        pages.prefer_huge_pages();
         Self::new(pages.start, frames, node, Backing::Dram(pages))
     }
 
@@ -94,14 +55,33 @@ impl Arena {
         node: Option<usize>,
         backing: Backing,
     ) -> io::Result<Self> {
-        let descriptors = Reservation::new(frames * size_of::<Frame>(), node)?;
-        Ok(Self { pages, frames, descriptors, backing })
+        let descriptors =
+            Reservation::new(frames * size_of::<Frame>(), node, Paging::of_this_machine())?;
+        Ok(Self { pages, frames, committed: 0.into(), descriptors, backing })
+    }
+
+    /// Makes so many frames usable, or all if there are fewer.
+    pub fn commit(&self, frames: u64) -> io::Result<()> {
+        let frames = frames.min(self.frames as u64) as usize;
+        if frames > self.committed() as usize {
+            if let Backing::Dram(pages) = &self.backing {
+                pages.commit(frames * PAGE_SIZE)?;
+            }
+            self.descriptors.commit(frames * size_of::<Frame>())?;
+            self.committed.fetch_max(frames as u32, SeqCst);
+        }
+        Ok(())
+    }
+
+    pub fn committed(&self) -> u32 {
+        self.committed.load(SeqCst)
     }
 
     #[inline]
     pub fn descriptors(&self) -> &[Frame] {
         // SAFETY: the reservation is aligned and large enough, it lives as long as `self`, and a
-        // `Frame` is atomic integers, for which zeros are valid.
+        // `Frame` is atomic integers, for which zeros are valid. A pool changes only those of the
+        // frames that it has grown into, which are committed.
         unsafe { std::slice::from_raw_parts(self.descriptors.start.as_ptr().cast(), self.frames) }
     }
 
@@ -112,30 +92,21 @@ impl Arena {
         unsafe { self.pages.add(index as usize * PAGE_SIZE).cast() }
     }
 
-    /// Has the kernel supply the frames' DRAM now. Before Linux 5.14 it comes on first use.
+    /// Has the kernel supply the frames' DRAM now.
     pub fn populate(&self, frames: Range<u32>) {
-        if frames.is_empty() || !matches!(self.backing, Backing::Dram(_)) {
-            return;
+        if let Backing::Dram(pages) = &self.backing {
+            pages.populate(bytes_of(frames));
         }
-        let start = self.page(frames.start).as_ptr().cast();
-        assert!(frames.end as usize <= self.frames);
-        // SAFETY: the range is inside the arena, and this advice changes no contents.
-        let _ = unsafe { mm::madvise(start, frames.len() * PAGE_SIZE, Advice::LinuxPopulateWrite) };
     }
 
     /// Gives the frames' DRAM back to the kernel.
     ///
     /// # Safety
-    /// The frames must be free, and stay so during the call.
+    /// The frames and all that follow them must be free, and stay so during the call.
     pub unsafe fn release(&self, frames: Range<u32>) {
-        let Backing::Dram(reservation) = &self.backing else { return };
-        assert!(frames.end as usize <= self.frames);
-        // The kernel's pages may be larger than ours, and a shared one must stay.
-        let kernel_page = rustix::param::page_size();
-        let start = (frames.start as usize * PAGE_SIZE).next_multiple_of(kernel_page);
-        let len = (frames.end as usize * PAGE_SIZE).saturating_sub(start);
-        let address = reservation.start.as_ptr().wrapping_add(start).cast();
-        // SAFETY: the range is inside the reservation, and the caller promises that nobody uses it.
-        let _ = unsafe { mm::madvise(address, len - len % kernel_page, Advice::LinuxDontNeed) };
+        if let Backing::Dram(pages) = &self.backing {
+            // SAFETY: the caller's promise is the same.
+            unsafe { pages.release(bytes_of(frames)) };
+        }
     }
 }

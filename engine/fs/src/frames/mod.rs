@@ -10,6 +10,7 @@ mod guards;
 mod policy;
 mod pool;
 mod queues;
+mod reservation;
 mod set;
 mod state;
 

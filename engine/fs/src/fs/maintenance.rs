@@ -23,7 +23,8 @@ pub(super) fn start(shared: &Arc<Shared>) -> Result<Vec<Worker>> {
     if !options.background {
         return Ok(Vec::new());
     }
-    let mut workers = vec![janitor(shared.clone())?, warmer(shared.clone())?];
+    let mut workers =
+        vec![janitor(shared.clone())?, warmer(shared.clone())?, fitter(shared.clone())?];
     workers.extend(
         options.tier.as_ref().map(|tier| migrator(shared.clone(), tier.period)).transpose()?,
     );
@@ -50,6 +51,13 @@ fn janitor(shared: Arc<Shared>) -> Result<Worker> {
 fn warmer(shared: Arc<Shared>) -> Result<Worker> {
     Worker::spawn("warm", shared.cache().heirs.work.clone(), move || {
         if shared.cache().load_heirs() { Duration::ZERO } else { JANITOR_INTERVAL }
+    })
+}
+
+fn fitter(shared: Arc<Shared>) -> Result<Worker> {
+    Worker::spawn("fit", shared.cache().overhead.drifted.clone(), move || {
+        shared.cache().fit_to_budget();
+        Duration::from_secs(3600)
     })
 }
 

@@ -26,7 +26,7 @@ use crate::io::{Disk, FdPool, HostDisk, PooledDisk, Stat};
 use crate::numa::Topology;
 use crate::options::FsOptions;
 use crate::stats::{RingStats, Stats};
-use crate::volume::RingPlace;
+use crate::volume::{RingPlace, Twins};
 use crate::worker::Worker;
 
 /// A file layer: one cache, and the files and directories that use it.
@@ -51,7 +51,7 @@ struct Shared {
     nodes: nodes::Nodes,
     attached: attachment::Attached,
     /// Held to link, rename or remove, since whether parts may go depends on the other names.
-    relinking: Mutex<()>,
+    relinking: Mutex<Twins>,
 }
 
 impl Drop for Owner {
@@ -113,7 +113,7 @@ impl Fs {
             context,
             nodes: Default::default(),
             attached: Default::default(),
-            relinking: Mutex::new(()),
+            relinking: Mutex::default(),
         });
         let workers = Mutex::new(maintenance::start(&shared)?);
         Ok(Self(Arc::new(Owner { workers, fetcher: Default::default(), shared })))
@@ -124,10 +124,17 @@ impl Fs {
         &self.0.shared
     }
 
-    /// Changes [`FsOptions::cache_size`], up to the machine's RAM. Shrinking writes back what it
-    /// must, and returns when the memory has gone back to the kernel.
+    /// Changes [`FsOptions::cache_size`], up to [`largest_cache_size`](Self::largest_cache_size).
+    /// Shrinking writes back what it must, and returns when the memory has gone back to the kernel.
+    /// Growing fails, and changes nothing, if strict overcommit or `ulimit -d` refuses the memory.
     pub fn set_cache_size(&self, bytes: u64) -> Result<()> {
         self.shared().cache().set_budget(bytes).map(|()| self.shared().retire_surplus())
+    }
+
+    /// The address space that the cache has: the machine's RAM, or under `ulimit -v` a quarter of
+    /// that limit. Never less than the size that it started with.
+    pub fn largest_cache_size(&self) -> u64 {
+        self.shared().cache().largest_budget
     }
 
     /// Bytes of DRAM that the cache has taken. Cheaper than [`stats`](Self::stats).

@@ -110,11 +110,12 @@ impl Fs {
     pub fn link(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<()> {
         let (shared, from, to) = (self.shared(), from.as_ref(), to.as_ref());
         user_name(from).and(user_name(to))?;
-        let _relinking = shared.relinking.lock();
+        let mut twins = shared.relinking.lock();
         if shared.stat_if_present(to)?.is_some() {
             return Err(Error::at(ErrorKind::AlreadyExists, to, "it exists already"));
         }
         let stat = shared.stat(from)?;
+        twins.forget(&stat);
         shared.renaming(&[key_of(&stat)], || {
             shared.prepare_new_name(from, &stat, to)?;
             shared.with_rings(from, to, || shared.disk().link(from, to).context(to, "link"))

@@ -104,7 +104,9 @@ impl Shared {
     fn reference(self: &Arc<Self>, table: &mut Table, key: Key) -> Option<NodeRef> {
         let node = table.wake(key)?;
         node.handles += 1;
-        Some(NodeRef { file: node.file.clone(), key, shared: self.clone(), is_anticipated: false })
+        let file = node.file.clone();
+        self.cache().overhead.note_idle_files(table.idle_bytes);
+        Some(NodeRef { file, key, shared: self.clone(), is_anticipated: false })
     }
 
     /// The node of a file, unless there is none or the file has changed behind it.
@@ -132,7 +134,8 @@ impl Shared {
     /// If the file has a node already, that wins, and takes over the store's right to write.
     pub(super) fn register(self: &Arc<Self>, store: Store, dir: Key) -> Result<NodeRef> {
         let key = key_of(&store.named().stat()?);
-        let file = Arc::new(CachedFile::new(self.nodes.last_id.fetch_add(1, SeqCst) + 1, store)?);
+        let id = self.nodes.last_id.fetch_add(1, SeqCst) + 1;
+        let file = Arc::new(CachedFile::new(id, store, self.cache().overhead.nodes.clone())?);
         let mut table = self.nodes.table.lock();
         let node = table.nodes.entry(key).or_insert_with(|| Node {
             file: file.clone(),
@@ -160,7 +163,7 @@ impl Shared {
 
     /// Drops the pages of nodes that have been taken out of the table, outside its lock.
     fn retire(&self, table: MutexGuard<'_, Table>, nodes: Vec<Node>) {
-        self.cache().note_idle_files(table.idle_bytes);
+        self.cache().overhead.note_idle_files(table.idle_bytes);
         drop(table);
         nodes.iter().for_each(|node| self.cache().retire(&node.file));
     }
@@ -199,7 +202,7 @@ impl Shared {
 
     fn retire_oldest(&self, mut table: MutexGuard<'_, Table>) {
         let mut retired = Vec::new();
-        while table.idle_bytes > self.cache().room_for_idle_files()
+        while table.idle_bytes > self.cache().overhead.room_for_idle_files()
             && let Some((_, &oldest)) = table.idle.first_key_value()
         {
             retired.extend(table.remove(oldest));

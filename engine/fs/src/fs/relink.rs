@@ -7,14 +7,14 @@ use super::{Shared, key_of};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::io::{Stat, sync_dir};
 use crate::names;
-use crate::volume::{Descriptor, Volume, read_descriptor};
+use crate::volume::{Descriptor, Twins, Volume, read_descriptor};
 
 /// What it takes to free a striped file's parts once a name of it is gone.
 pub(super) struct Striped(Arc<Volume>, Descriptor, Stat);
 
 impl Striped {
-    fn release(self) -> Result<()> {
-        self.0.release_parts(&self.1, &self.2)
+    fn release(self, twins: &mut Twins) -> Result<()> {
+        self.0.release_parts(&self.1, &self.2, twins)
     }
 }
 
@@ -43,18 +43,19 @@ impl Shared {
         let (stat, dir) = (self.stat(path)?, self.stat(names::parent(path))?);
         // Outside the lock, where the last reference drops the file's pages.
         self.renaming(&[key_of(&stat)], || {
-            let _relinking = self.relinking.lock();
+            let mut twins = self.relinking.lock();
             let striped = self.striped(path, self.stat(path)?)?;
             self.disk().remove(path).context(path, "remove")?;
             self.nodes.note_removed(key_of(&stat), key_of(&dir));
-            striped.map_or(Ok(()), Striped::release)
+            striped.map_or(Ok(()), |it| it.release(&mut twins))
         })
     }
 
     pub(super) fn rename(self: &Arc<Self>, from: &Path, to: &Path) -> Result<()> {
-        let _relinking = self.relinking.lock();
+        let mut twins = self.relinking.lock();
         let rename = || self.disk().rename(from, to).context(from, &format!("rename it to {to:?}"));
         let stat = self.stat(from)?;
+        twins.forget(&stat);
         if stat.is_dir {
             self.refuse_attached(from, &stat)?;
             rename()?;
@@ -73,7 +74,7 @@ impl Shared {
             if left_behind.is_some() {
                 sync_dir(self.disk(), names::parent(to))?;
             }
-            [left_behind, replaced].into_iter().flatten().try_for_each(Striped::release)
+            [left_behind, replaced].into_iter().flatten().try_for_each(|it| it.release(&mut twins))
         })
     }
 

@@ -7,7 +7,7 @@ use std::cell::RefCell;
 use std::io;
 use std::os::fd::AsRawFd;
 
-use io_uring::{IoUring, opcode, squeue, types};
+use io_uring::{IoUring, Probe, opcode, squeue, types};
 
 use super::fd_pool::{FdPool, Kept, Permit};
 use super::{Op, Request};
@@ -18,6 +18,14 @@ const DEPTH: u32 = 128;
 /// The kernel prepares all that it is given before a device sees any of it, so an idle device gets
 /// this many first.
 const FIRST_SEND: usize = 4;
+
+/// All that `entry_for` uses.
+const OPCODES: [(u8, &str); 4] = [
+    (opcode::Read::CODE, "read"),
+    (opcode::Readv::CODE, "readv"),
+    (opcode::Writev::CODE, "writev"),
+    (opcode::Fsync::CODE, "fsync"),
+];
 
 thread_local! {
     static RING: RefCell<Option<(IoUring, Permit, Kept)>> = const { RefCell::new(None) };
@@ -32,9 +40,16 @@ fn new_ring() -> io::Result<IoUring> {
         .or_else(|_| IoUring::new(DEPTH))
 }
 
-/// Checks that the kernel lets this process create a ring and enter it.
+/// Checks that the kernel lets this process create a ring and enter it, and has every operation.
 pub(super) fn probe() -> io::Result<()> {
-    let mut ring = new_ring()?;
+    let (mut ring, mut known) = (new_ring()?, Probe::new());
+    // Linux 5.6 brought both the list and `Read`.
+    ring.submitter().register_probe(&mut known).map_err(|cause| {
+        io::Error::other(format!("it does not list its operations, as before Linux 5.6: {cause}"))
+    })?;
+    if let Some((_, name)) = OPCODES.iter().find(|(code, _)| !known.is_supported(*code)) {
+        return Err(io::Error::other(format!("it lacks the operation `{name}`")));
+    }
     // SAFETY: a no-op refers to no buffer and no descriptor.
     unsafe { ring.submission().push(&opcode::Nop::new().build()) }.map_err(io::Error::other)?;
     ring.submit_and_wait(1).map(drop)

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Descriptor, Member, Part, Store, Volume};
+use super::{Descriptor, Member, Part, Store, Twins, Volume};
 use crate::error::{Context, Error, ErrorKind, Result, optional};
 use crate::io::{Disk, Handle, Open, Stat, sync_dir};
 use crate::names;
@@ -118,16 +118,15 @@ impl Volume {
 
     /// Frees the parts of a file that has lost a name here, unless it has another. `before` is
     /// how the file looked while it had the name.
-    pub fn release_parts(&self, descriptor: &Descriptor, before: &Stat) -> Result<()> {
+    pub fn release_parts(
+        &self,
+        descriptor: &Descriptor,
+        before: &Stat,
+        twins: &mut Twins,
+    ) -> Result<()> {
         sync_dir(self.disk(), &self.dir)?;
-        if before.links > 1 {
-            for name in self.disk.list(&self.dir).context(&self.dir, "list")? {
-                let path = self.dir.join(name);
-                let stat = optional(self.disk.stat(&path).context(&path, "inspect"))?;
-                if stat.is_some_and(|it| (it.device, it.inode) == (before.device, before.inode)) {
-                    return Ok(());
-                }
-            }
+        if twins.remain(self.disk(), &self.dir, before)? {
+            return Ok(());
         }
         self.remove_parts(descriptor)
     }

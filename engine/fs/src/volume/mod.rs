@@ -18,6 +18,7 @@ mod labels;
 mod membership;
 mod store;
 mod survey;
+mod twins;
 mod verify;
 
 use std::path::PathBuf;
@@ -30,6 +31,7 @@ pub(crate) use files::read_descriptor;
 pub(crate) use labels::{Label, RingPlace};
 pub(crate) use store::{Part, Store};
 pub use survey::Finding;
+pub(crate) use twins::Twins;
 pub(crate) use verify::Expect;
 
 use crate::io::Disk;

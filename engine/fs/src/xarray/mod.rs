@@ -21,6 +21,7 @@
 //!
 //! Every access to the tree is `SeqCst`.
 
+mod count;
 mod cursor;
 mod iter;
 mod marks;
@@ -39,6 +40,8 @@ use std::ops::Range;
 use crossbeam_epoch::{self as epoch, Guard};
 
 use crate::sync::{AtomicU64, Ordering::SeqCst};
+pub(crate) use count::NODE_BYTES;
+pub use count::NodeCount;
 use cursor::Cursor;
 use iter::Iter;
 use node::{Branch, LEVEL_BITS, Slot};
@@ -77,12 +80,18 @@ pub struct XArray {
     /// The number of the leaf that was emptied last. It stays linked, ready to be revived, until
     /// another is emptied, so that a page that comes and goes does not allocate each time.
     spared_leaf: AtomicU64,
+    nodes: NodeCount,
 }
 
 impl XArray {
-    /// An empty tree. It allocates nothing.
+    /// An empty tree.
     pub fn new() -> Self {
-        Self { root: Slot::empty(), spared_leaf: AtomicU64::new(NO_LEAF) }
+        Self::counted_in(NodeCount::default())
+    }
+
+    /// An empty tree whose nodes add to `nodes`.
+    pub fn counted_in(nodes: NodeCount) -> Self {
+        Self { root: Slot::empty(), spared_leaf: AtomicU64::new(NO_LEAF), nodes }
     }
 
     /// The entry at `index`.
@@ -108,7 +117,8 @@ impl XArray {
             let stored = if at.is_in_leaf() {
                 at.slot.replace(at.word, Word::from(entry))
             } else {
-                Branch::new(at.rest, entry).graft(at.slot, at.word)
+                let grafted = Branch::new(at.rest, entry).graft(at.slot, at.word);
+                grafted.inspect(|&nodes| self.nodes.add(nodes)).is_some()
             };
             if stored {
                 return Ok(());
@@ -179,7 +189,9 @@ impl XArray {
             .path()
             .find(|at| at.down().and(at.word.node()).is_some_and(|node| node.seal()))
         {
-            if at.slot.unlink_sealed(at.word, guard).is_some_and(Word::is_empty)
+            let Some(heir) = at.slot.unlink_sealed(at.word, guard) else { continue };
+            self.nodes.add(-1);
+            if heir.is_empty()
                 && let Some(parent) = at.counter()
             {
                 parent.vacate();
@@ -196,6 +208,6 @@ impl Default for XArray {
 
 impl Drop for XArray {
     fn drop(&mut self) {
-        self.root.free_subtree();
+        self.nodes.add(-self.root.free_subtree());
     }
 }

@@ -110,29 +110,32 @@ impl Slot {
         Some(heir)
     }
 
-    /// Frees every node below this slot.
-    pub fn free_subtree(&mut self) {
+    /// Frees every node below this slot, and says how many.
+    pub fn free_subtree(&mut self) -> i64 {
         let slot = mem::replace(self, Self::empty());
         // SAFETY: the caller has the tree to itself, so there is nobody to be protected from.
-        let Some(node) = slot.load(unsafe { epoch::unprotected() }).node_ptr() else { return };
+        let Some(node) = slot.load(unsafe { epoch::unprotected() }).node_ptr() else { return 0 };
         // SAFETY: the node came from a `Box` and this slot owned it.
         let mut node = unsafe { Box::from_raw(node) };
-        node.slots.iter_mut().for_each(Self::free_subtree);
+        1 + node.slots.iter_mut().map(Self::free_subtree).sum::<i64>()
     }
 }
 
 /// The nodes that lead to one new entry, prepared in private.
 pub(super) struct Branch {
     top: Slot,
+    nodes: i64,
 }
 
 impl Branch {
     /// The shortest chain of nodes that holds `entry` at `index`.
     pub fn new(index: u64, entry: Entry) -> Self {
-        Self { top: Self::chain(index, entry) }
+        let mut nodes = 0;
+        Self { top: Self::chain(index, entry, &mut nodes), nodes }
     }
 
-    fn chain(index: u64, entry: Entry) -> Slot {
+    fn chain(index: u64, entry: Entry, nodes: &mut i64) -> Slot {
+        *nodes += 1;
         let level = index.max(1).ilog2() / LEVEL_BITS;
         let shift = level * LEVEL_BITS;
         let mut node = Box::new(Node {
@@ -142,21 +145,21 @@ impl Branch {
         });
         node.slots[(index >> shift) as usize] = match level {
             0 => Slot::holding(entry.into()),
-            _ => Self::chain(index & ((1 << shift) - 1), entry),
+            _ => Self::chain(index & ((1 << shift) - 1), entry, nodes),
         };
         // SAFETY: the word is only used to fill the slot that owns the node from here on.
         Slot::holding(unsafe { Word::link(Box::into_raw(node), level) })
     }
 
     /// Publishes the branch if `slot` still holds `old`: nothing, or a link to a node that is too
-    /// short for the new index, which then moves down into slot 0.
-    pub fn graft(self, slot: &Slot, old: Word) -> bool {
+    /// short for the new index, which then moves down into slot 0. Says how many nodes it added.
+    pub fn graft(self, slot: &Slot, old: Word) -> Option<i64> {
         // SAFETY: the branch is private until the exchange succeeds, and is not used after that.
         let link = self.top.load(unsafe { epoch::unprotected() });
         let adopter = link.node().filter(|_| !old.is_empty()).map(|node| &node.slots[0].0);
         adopter.inspect(|first| first.store(old.moved().bits(), SeqCst));
-        let grafted = slot.replace(old, link.with_marks_of(old));
-        if grafted {
+        let grafted = slot.replace(old, link.with_marks_of(old)).then_some(self.nodes);
+        if grafted.is_some() {
             mem::forget(self);
         } else {
             adopter.inspect(|first| first.store(Word::EMPTY.bits(), SeqCst));

@@ -17,7 +17,9 @@ impl XArray {
     /// Panics unless counts and summaries are exact and only the spared leaf is left deleted.
     pub(super) fn checked_shape(&self) -> Shape {
         let guard = &epoch::pin();
-        self.check(self.root.load(guard), 0, u64::BITS, guard)
+        let shape = self.check(self.root.load(guard), 0, u64::BITS, guard);
+        assert_eq!(self.nodes.get(), shape.nodes as u64);
+        shape
     }
 
     /// Unlinks the spared leaf.

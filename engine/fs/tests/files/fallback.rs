@@ -6,6 +6,10 @@ use super::*;
 
 /// Runs `test` on a thread that, as under Docker's default profile, may not set up a ring.
 fn with_io_uring_refused(test: impl FnOnce() + Send) {
+    with_call_failing(libc::SYS_io_uring_setup, libc::EPERM, test);
+}
+
+fn with_call_failing(call: libc::c_long, errno: i32, test: impl FnOnce() + Send) {
     let step = |code: u32, skip_unless: u8, k: u32| libc::sock_filter {
         code: code as u16,
         jt: 0,
@@ -14,8 +18,8 @@ fn with_io_uring_refused(test: impl FnOnce() + Send) {
     };
     let mut filter = [
         step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
-        step(libc::BPF_JMP | libc::BPF_JEQ, 1, libc::SYS_io_uring_setup as u32),
-        step(libc::BPF_RET, 0, libc::SECCOMP_RET_ERRNO | libc::EPERM as u32),
+        step(libc::BPF_JMP | libc::BPF_JEQ, 1, call as u32),
+        step(libc::BPF_RET, 0, libc::SECCOMP_RET_ERRNO | errno as u32),
         step(libc::BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
     ];
     let confined = move || {
@@ -38,6 +42,15 @@ fn without_io_uring_auto_falls_back_and_says_so_and_uring_fails() {
         store(&fs, &scratch.path("file"), &pattern(1, 9 * PAGE));
         assert!(load(&fs, &scratch.path("file")) == pattern(1, 9 * PAGE));
         let io = fs.stats().io;
+        assert!(io.backend == "sync" && io.fallbacks[0].contains("io_uring is refused"), "{io:?}");
+        assert_eq!(Fs::new(small(2).io(IoMode::Uring)).unwrap_err().kind(), ErrorKind::Unsupported);
+    });
+}
+
+#[test]
+fn an_io_uring_from_before_linux_5_6_is_not_used() {
+    with_call_failing(libc::SYS_io_uring_register, libc::EINVAL, || {
+        let io = Fs::new(small(2).io(IoMode::Auto)).unwrap().stats().io;
         assert!(io.backend == "sync" && io.fallbacks[0].contains("io_uring is refused"), "{io:?}");
         assert_eq!(Fs::new(small(2).io(IoMode::Uring)).unwrap_err().kind(), ErrorKind::Unsupported);
     });

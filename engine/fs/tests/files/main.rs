@@ -5,7 +5,9 @@ mod descriptors;
 mod directory;
 mod fallback;
 mod flushing;
+mod growth;
 mod logs;
+mod machines;
 mod many_logs;
 mod mapping_faults;
 mod model;
@@ -67,6 +69,13 @@ fn alone(test: impl FnOnce()) {
 
 fn set_limit(resource: Resource, value: u64) {
     setrlimit(resource, Rlimit { current: Some(value), ..getrlimit(resource) }).unwrap();
+}
+
+/// A size from `/proc/self/status`, in bytes.
+fn status(field: &str) -> u64 {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
+    line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
 }
 
 fn pattern(seed: u64, len: u64) -> Vec<u8> {

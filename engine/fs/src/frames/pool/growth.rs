@@ -59,10 +59,15 @@ impl<F> Pool<F> {
         }
     }
 
+    /// Allows a limit of so many frames.
+    pub fn commit(&self, frames: u64) -> std::io::Result<()> {
+        self.arena.commit(frames)
+    }
+
     /// Sets how far the pool may grow. If it is larger already, `vacate` must free each frame that
     /// it is given. One thread at a time.
     pub fn set_limit(&self, frames: u32, mut vacate: impl FnMut(FrameRef<'_>)) {
-        let frames = frames.min(self.arena.descriptors().len() as u32);
+        let frames = frames.min(self.arena.committed());
         let shape = self.shape.lock();
         self.limit.store(frames, Relaxed);
         let surplus = frames..self.grown.fetch_min(frames, Relaxed);
@@ -80,8 +85,8 @@ impl<F> Pool<F> {
         }
         let _shape = self.shape.lock();
         if !surplus.is_empty() && self.grown() <= surplus.start {
-            // SAFETY: the frames are free and retired, and only `grow`, which needs `shape`,
-            // brings them back.
+            // SAFETY: these frames and all later ones are free and retired, and only `grow`, which
+            // needs `shape`, brings them back.
             unsafe { self.arena.release(surplus) };
         }
     }

@@ -22,14 +22,16 @@ use crate::stats::IoStats;
 const LOCK_ATTEMPTS: u32 = 25;
 const LOCK_PAUSE: Duration = Duration::from_millis(20);
 
+/// With its file system and inode.
+type HeldDir = ((u64, u64), Weak<fs::File>);
+
 #[derive(Debug)]
 pub(crate) struct HostDisk {
     mode: IoMode,
     use_uring: bool,
     uring_refusal: OnceLock<String>,
     direct_refusal: OnceLock<String>,
-    /// By file system and inode.
-    held_dirs: Mutex<Vec<((u64, u64), Weak<fs::File>)>>,
+    held_dirs: Mutex<Vec<HeldDir>>,
     // Relaxed: statistics only.
     batches: AtomicU64,
     requests: AtomicU64,

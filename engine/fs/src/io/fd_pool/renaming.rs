@@ -18,9 +18,11 @@ use crate::io::Disk;
 use crate::io::transfer::patiently;
 use crate::names;
 
-/// The open files, by resolved path and id.
+type PathAndId = (Arc<Path>, u64);
+
+/// The open files, by resolved path.
 pub(super) struct Names {
-    files: Mutex<BTreeMap<(Arc<Path>, u64), Weak<PooledFile>>>,
+    files: Mutex<BTreeMap<PathAndId, Weak<PooledFile>>>,
     /// The paths that are being renamed or removed. A file opened meanwhile keeps its descriptor.
     changing: Mutex<Vec<PathBuf>>,
     hidden_prefix: String,

@@ -144,6 +144,11 @@ impl DiskFile for HostFile {
         generation as u64
     }
 
+    fn may_change_inode(&self) -> bool {
+        const OVERLAYFS: rustix::fs::FsWord = 0x794c_7630;
+        rustix::fs::fstatfs(&self.file).is_ok_and(|it| it.f_type == OVERLAYFS)
+    }
+
     fn drop_kernel_cache(&self) {
         // Advice: the kernel is free to refuse it.
         let _ = rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed);

@@ -106,6 +106,10 @@ pub trait DiskFile: Send + Sync + std::any::Any {
     fn generation(&self) -> u64 {
         0
     }
+    /// Whether a link or a rename may copy the file to another inode, as on overlayfs.
+    fn may_change_inode(&self) -> bool {
+        false
+    }
     /// Tells the kernel that its clean copies of this file will not be needed.
     fn drop_kernel_cache(&self) {}
     /// The host's descriptor, for io_uring.

@@ -8,6 +8,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use super::budget::{FdPool, Kept, Patience, Permit};
+use super::identity::Identity;
 use super::renaming::HiddenName;
 use crate::io::transfer::patiently;
 use crate::io::{Disk, DiskFile, Mapping, Open, Stat};
@@ -36,8 +37,8 @@ pub(super) struct State {
     /// With links resolved.
     pub path: Arc<Path>,
     pub lease: Option<Arc<Lease>>,
-    /// How the file looked when it last lost its descriptor, and its inode's generation.
-    last_seen: (Stat, u64),
+    /// How the file looked when it last lost its descriptor.
+    last_seen: Identity,
     /// What the sync before closing reported, for the next caller of `sync`.
     failed_sync: Option<io::Error>,
     /// It has no name to be opened by, so it keeps its descriptor.
@@ -107,7 +108,8 @@ impl PooledFile {
         }
         let file = self.pool.retrying(|| self.disk.open(&state.path, self.how));
         let file = file.map_err(|error| if is_missing(&error) { gone() } else { error })?;
-        if !is_same_file(&state.last_seen, &(file.stat()?, file.generation())) {
+        let found = Identity { stat: file.stat()?, generation: file.generation() };
+        if !state.last_seen.matches(&found, || file.may_change_inode()) {
             return Err(gone());
         }
         self.pool.enlist(self.id, self.this.clone());
@@ -132,9 +134,10 @@ impl PooledFile {
             return false;
         }
         // A file that cannot even be inspected must not clog the pool. It is never found again.
-        let stat = patiently(|| file.stat()).unwrap_or(state.last_seen.0);
+        let stat = patiently(|| file.stat()).unwrap_or(state.last_seen.stat);
+        let seen = Identity { stat, generation: file.generation() };
         let is_named = match patiently(|| self.disk.stat(&state.path)) {
-            Ok(named) => (named.device, named.inode) == (stat.device, stat.inode),
+            Ok(stat) => seen.matches(&Identity { stat, ..seen }, || file.may_change_inode()),
             Err(error) => !is_missing(&error),
         };
         if !is_named && self.pool.can_keep(1) {
@@ -146,7 +149,7 @@ impl PooledFile {
             state.failed_sync.get_or_insert(error);
         }
         self.set_unsynced(false);
-        state.last_seen = (stat, file.generation());
+        state.last_seen = seen;
         self.pool.delist(self.id);
         drop(file);
         state.lease = None;
@@ -204,20 +207,12 @@ impl PooledFile {
             return lease.file.stat();
         }
         match self.disk.stat(&state.path) {
-            Ok(stat) if stat == state.last_seen.0 => return Ok(stat),
+            Ok(stat) if stat == state.last_seen.stat => return Ok(stat),
             Err(error) if is_missing(&error) => return Err(gone()),
             _ => drop(state),
         }
         self.lease(Patience::Wait)?.file.stat()
     }
-}
-
-/// An inode's number may be reused as soon as its file is gone. Its generation is not, and neither
-/// is its time of birth, but overlayfs changes that when it copies a file up with all else intact.
-fn is_same_file((then, old_generation): &(Stat, u64), (now, generation): &(Stat, u64)) -> bool {
-    let is_untouched = (then.len, then.modified) == (now.len, now.modified);
-    (then.device, then.inode, old_generation) == (now.device, now.inode, generation)
-        && (then.born == now.born || is_untouched)
 }
 
 impl DiskFile for PooledFile {

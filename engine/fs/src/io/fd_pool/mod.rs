@@ -2,13 +2,14 @@
 //!
 //! A file that has not been used lately loses its descriptor, and is opened again by name when it
 //! is needed. So names are followed through renames and removals (`renaming`), and a file is
-//! recognised before it is used again (`file`).
+//! recognised before it is used again (`identity`).
 //!
 //! **No deadlock:** a thread waits for a descriptor only while it holds no other and no file's
 //! lock. Lock order: files by their ids, then the pool's `closable` or `names`.
 
 mod budget;
 mod file;
+mod identity;
 mod renaming;
 
 use std::any::Any;

@@ -37,6 +37,10 @@ pub struct IoStats {
     pub batches: u64,
     /// Requests in those batches.
     pub requests: u64,
+    /// File descriptors that all the file layers of this process hold together.
+    pub open_descriptors: u64,
+    /// The most that they may hold: just under half of `RLIMIT_NOFILE`, and 65,536 at most.
+    pub descriptor_limit: u64,
 }
 
 /// The DRAM cache. Hits, misses and the other counts are of pages.
@@ -47,7 +51,7 @@ pub struct CacheStats {
     pub capacity_pages: u64,
     /// Pages that it holds.
     pub used_pages: u64,
-    /// Bytes of DRAM that it has taken, descriptors included.
+    /// Bytes of DRAM that it has taken, descriptors, index and closed files included.
     pub memory_bytes: u64,
     /// Reads served from DRAM.
     pub hits: u64,
@@ -101,7 +105,7 @@ pub struct TierStats {
     pub flex_zone_pages: u64,
     /// Pages found usable after a restart.
     pub restored_pages: u64,
-    /// Pages dropped because they failed their checksum.
+    /// Pages dropped because they failed their checksum, or because their memory failed.
     pub damaged_pages: u64,
 }
 

@@ -3,8 +3,14 @@
 use std::env;
 use std::path::PathBuf;
 
-const EXTENSIONS: [&str; 3] =
-    ["src/rocks/block_cache.cc", "src/rocks/extensions.cc", "src/rocks/memtable.cc"];
+const EXTENSIONS: [&str; 6] = [
+    "src/rocks/block_cache.cc",
+    "src/rocks/extensions.cc",
+    "src/rocks/flatten.cc",
+    "src/rocks/internals.cc",
+    "src/rocks/memtable.cc",
+    "src/rocks/tables.cc",
+];
 
 fn main() {
     let sources = env::var_os("DEP_ROCKSDB_CARGO_MANIFEST_DIR").expect("set by librocksdb-sys");
@@ -15,7 +21,7 @@ fn main() {
         .include("shim")
         .flag("-isystem")
         .flag(sources.join("include"))
-        // A memtable needs the arena, whose header is not among the public ones.
+        // Some of them need headers that are not among the public ones.
         .flag("-isystem")
         .flag(&sources)
         .std("c++20")

@@ -58,6 +58,8 @@ pub use cache::{Access, Misses};
 pub use choices::{IoMode, Layout, Policy, WriteMode};
 pub use error::{Error, ErrorKind, Result};
 pub use fs::{Attachment, File, Fs, Metadata, ReadRequest};
+#[doc(hidden)]
+pub use fs::{HeldSpace, Place};
 pub use options::{FileKind, FsOptions, TierOptions};
 pub use page::PAGE_SIZE;
 pub use stats::{CacheStats, DeviceStats, IoStats, RingStats, Stats, TierStats};

@@ -31,7 +31,7 @@ impl RemoteCommand for Stats {
         if self.output.json {
             return Ok(writeln!(stdout(), "{stats:#}")?);
         }
-        let tables = [caches, devices, namespaces, methods].map(|rows| rows(&stats));
+        let tables = [caches, devices, upkeep, namespaces, methods].map(|rows| rows(&stats));
         let tables = tables.iter().filter(|rows| rows.len() > 1).map(|rows| table(rows));
         let sections: Vec<_> = [summary(&stats)].into_iter().chain(tables).collect();
         Ok(write!(stdout(), "{}", sections.join("\n"))?)
@@ -99,6 +99,18 @@ fn summary(stats: &Value) -> String {
             false => "idle".into(),
         },
     ));
+    let upkeep = &stats["upkeep"];
+    lines.extend(upkeep.is_object().then(|| {
+        let line = format!(
+            "{} free, reserve {}, dead {}; logs {}, open tables {}",
+            bytes(&upkeep["free_bytes"]),
+            bytes(&upkeep["reserve_bytes"]),
+            bytes(&upkeep["dead_bytes"]),
+            count(number(&upkeep["logs"])),
+            count(number(&upkeep["open_tables"])),
+        );
+        ("Disk", line)
+    }));
     let direct = if io["direct"] == true { "direct" } else { "buffered" };
     let bypassed = if fs["cache"]["bypassed"] == true { ", caches BYPASSED" } else { "" };
     lines.push(("I/O", format!("{}, {direct}{bypassed}", text(&io["backend"]))));
@@ -161,6 +173,22 @@ fn devices(stats: &Value) -> Vec<Vec<String>> {
         [text(&device["path"]), bytes("read_bytes"), bytes("written_bytes"), bytes("free_bytes")]
     };
     rows(["Device", "read", "written", "free"], list(&stats["fs"]["devices"]).map(row))
+}
+
+fn upkeep(stats: &Value) -> Vec<Vec<String>> {
+    let row = |it: &Value| {
+        let (runs, seconds) = (number(&it["runs"]), number(&it["micros"]) as f64 / 1e6);
+        let failed = count(number(&it["failures"]));
+        [
+            text(&it["action"]),
+            text(&it["reason"]),
+            count(runs),
+            failed,
+            latency(seconds / runs as f64),
+        ]
+    };
+    let done = list(&stats["upkeep"]["work"]).filter(|it| number(&it["runs"]) > 0);
+    rows(["Upkeep", "reason", "runs", "failed", "mean time"], done.map(row))
 }
 
 fn namespaces(stats: &Value) -> Vec<Vec<String>> {

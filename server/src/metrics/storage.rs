@@ -21,6 +21,7 @@ pub fn register(registry: &mut Registry, stats: &Stats) {
     memory(&mut out, &stats.db);
     tiers(&mut out, &stats.db);
     writing(&mut out, &stats.db);
+    upkeep(&mut out, &stats.db.upkeep);
     places(&mut out, &stats.db);
 }
 
@@ -132,7 +133,34 @@ fn writing(out: &mut Out, db: &tierkv::Stats) {
     let stalled = ConstCounter::new(compaction.stalled_micros as f64 / 1e6);
     out.0.register("write_stall_seconds", "Time that writes waited for compaction", stalled);
     out.gauges("io_backend", "1 for the I/O back end in force", "backend", [(db.fs.io.backend, 1)]);
+    out.gauge("open_descriptors", "Descriptors that files hold", db.fs.io.open_descriptors);
+    out.gauge("descriptor_limit", "How many they may hold", db.fs.io.descriptor_limit);
     out.gauge("io_direct", "1 if every cached file has O_DIRECT", db.fs.io.direct.into());
+}
+
+fn upkeep(out: &mut Out, upkeep: &tierkv::stats::UpkeepStats) {
+    out.gauge("logs", "Write-ahead logs in use", upkeep.logs);
+    out.gauge("open_tables", "Tables that are open", upkeep.open_tables);
+    out.gauge(
+        "dead_bytes",
+        "Bytes in tables found deleted, replaced or expired",
+        upkeep.dead_bytes,
+    );
+    out.counter("skipped_entries", "Dead entries that scans stepped over", upkeep.skipped_entries);
+    out.gauge("empty_ranges", "Ranges of dead entries that scans jump over", upkeep.empty_ranges);
+    out.gauge("disk_free_bytes", "Free space on the disks of the tables", upkeep.free_bytes);
+    out.gauge("disk_reserve_bytes", "Free space that values may not take", upkeep.reserve_bytes);
+    type Work<T> = Family<[(&'static str, &'static str); 2], Counter<T, AtomicU64>>;
+    let (runs, failures, seconds) = <(Work<u64>, Work<u64>, Work<f64>)>::default();
+    for work in &upkeep.work {
+        let labels = [("action", work.action), ("reason", work.reason)];
+        runs.get_or_create(&labels).inc_by(work.runs);
+        failures.get_or_create(&labels).inc_by(work.failures);
+        seconds.get_or_create(&labels).inc_by(work.micros as f64 / 1e6);
+    }
+    out.0.register("upkeep_runs", "What upkeep did, and why", runs);
+    out.0.register("upkeep_failures", "How much of that failed", failures);
+    out.0.register("upkeep_seconds", "How long it took", seconds);
 }
 
 fn places(out: &mut Out, db: &tierkv::Stats) {

@@ -112,7 +112,8 @@ impl Db {
     }
 
     /// Like [`backup`](Self::backup), calling `progress` after each megabyte. If that breaks, or the
-    /// backup fails, what was copied is removed, and so is `destination` if this created it.
+    /// backup fails, what was copied is removed, and a `destination` that did not exist appears
+    /// only once the copy is whole. One that a crash cut short can simply be repeated.
     pub fn backup_with(
         &self,
         destination: impl AsRef<Path>,

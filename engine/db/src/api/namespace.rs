@@ -75,7 +75,7 @@ pub enum Swap {
 /// An ordered set of keys of its own: a RocksDB column family. Its reads are those of [`Reader`].
 ///
 /// Each write returns its sequence number, which rises with the order of commits across all
-/// namespaces. Once the namespace is dropped, every call fails with [`ErrorKind::NotFound`].
+/// namespaces, and skips far ahead after each reopening. Once the namespace is dropped, every call fails with [`ErrorKind::NotFound`].
 #[derive(Clone)]
 pub struct Namespace(pub(crate) Reader);
 
@@ -171,13 +171,11 @@ impl Namespace {
 
     /// Follows the changes to `range` that come after sequence number `after`, or from now on.
     ///
-    /// Fails with [`ErrorKind::FellBehind`] if those changes are no longer kept.
+    /// Fails with [`ErrorKind::FellBehind`] if those changes are no longer kept, or if a restore or
+    /// a crash has taken `after` out of the history.
     pub fn watch(&self, range: KeyRange, after: Option<u64>) -> Result<Watcher> {
-        let latest = self.engine.rocks.sequence();
-        if let Some(after) = after.filter(|&after| after > latest) {
-            let message =
-                format!("cannot watch after sequence number {after}: the last is {latest}");
-            return Err(Error::invalid(message));
+        if let Some(after) = after {
+            self.engine.numbering.check_known(after, self.engine.rocks.sequence())?;
         }
         if after.is_some_and(|after| after < self.family.watchable_after) {
             return Err(Error::fell_behind(self.family.watchable_after));
@@ -190,12 +188,14 @@ impl Namespace {
 
     /// Rewrites the tables that hold `range`, which reclaims the space of deleted and expired keys
     /// and spreads the rest over the present devices. Returns when it is done.
+    ///
+    /// The database reclaims such space by itself, so this is seldom needed.
     pub fn compact_range(&self, range: KeyRange) -> Result<()> {
         self.family.check_alive()?;
         if range.is_empty() {
             return Ok(());
         }
-        self.family.column.compact(range.start(), range.end())
+        self.engine.upkeep.compact(&self.family, &range)
     }
 
     fn apply(

@@ -5,13 +5,12 @@ use std::ops::ControlFlow;
 use std::path::Path;
 
 use serde::Serialize;
-use tierkv_fs::FileKind;
 
 use crate::api::db::Db;
 use crate::base::error::{Error, Result};
-use crate::engine::backup::{self, Progress};
+use crate::engine::backup::{self, Progress, destination};
 use crate::engine::open;
-use crate::env::{Env, classify};
+use crate::env::Env;
 use crate::options::{Configuration, Options};
 use crate::parts::files;
 use crate::rocks::{LiveFile, Mode, Rocks, Values};
@@ -33,6 +32,8 @@ pub struct CheckReport {
 
 /// Copies a backup into `dir`, which must be empty or not exist, spreading it over the devices that
 /// `options` names. Every checksum is verified first, and the backup is left as it is.
+///
+/// `dir` becomes a database only once the copy is whole. If it is cut short, run it again.
 ///
 /// ```
 /// use std::ops::ControlFlow;
@@ -59,7 +60,7 @@ pub fn restore(
     let (backup, dir) = (backup.as_ref(), dir.as_ref());
     let (env, configuration) = prepare(backup, options)?;
     let fs = env.fs();
-    backup::require_empty(fs, dir)?;
+    destination::check(fs, dir)?;
     if fs.needs_recovery(backup)? {
         let message = format!("{backup:?} is not a backup, but a database that is open or crashed");
         return Err(Error::invalid(message));
@@ -68,13 +69,17 @@ pub fn restore(
         .map_err(|error| error.context("the backup is unusable"))?;
 
     let mut live = Vec::new();
-    for name in files::list(fs, backup)?.into_iter().filter(|name| belongs_to_rocksdb(name)) {
+    for name in
+        files::list(fs, backup)?.into_iter().filter(|name| destination::belongs_to_database(name))
+    {
         live.push(LiveFile { size: fs.metadata(backup.join(&name))?.len, name, contents: None });
     }
-    let attachment = fs.attach(dir)?;
-    let copied = backup::copy_all(fs, backup, dir, &live, &mut progress)?;
-    attachment.close()?;
-    Ok(copied)
+    destination::fill(fs, dir, |dir| {
+        let attachment = fs.attach(dir)?;
+        let copied = backup::copy_all(fs, backup, dir, &live, &mut progress)?;
+        attachment.close()?;
+        Ok(copied)
+    })
 }
 
 /// Verifies the devices' labels, every striped file's descriptor and parts, the logs, and the
@@ -145,7 +150,7 @@ pub fn retire_device(
 fn prepare(dir: &Path, options: &Options) -> Result<(Env, Configuration)> {
     let (_, mut configuration, env) = open::prepare(options)?;
     open::require_database(env.fs(), dir)?;
-    configuration.count_devices(env.fs(), dir);
+    configuration.count_tables(env.fs(), dir);
     Ok((env, configuration))
 }
 
@@ -158,26 +163,8 @@ fn verify(env: &Env, dir: &Path, configuration: &Configuration) -> Result<u64> {
     rocks.verify_checksums()?;
     // That leaves out blob files, whose checksums are verified as their values are read.
     for column in columns.iter().filter(|column| column.has_blob_files()) {
-        let mut cursor = column.cursor(&[], None, None, false, Values::All);
+        let mut cursor = column.cursor(&[], None, None, false, Values::All, None);
         while cursor.advance()?.is_some() {}
     }
     Ok(columns.iter().map(|column| column.table_bytes()).sum())
-}
-
-fn belongs_to_rocksdb(name: &str) -> bool {
-    name == "CURRENT"
-        || name.starts_with("OPTIONS-")
-        || classify(name.as_ref()) != FileKind::Ordinary
-}
-
-#[cfg(test)]
-mod tests {
-    use super::belongs_to_rocksdb;
-
-    #[test]
-    fn a_restore_takes_every_file_that_rocksdb_reads_and_no_other() {
-        let needed = ["CURRENT", "OPTIONS-7", "MANIFEST-5", "8.log", "9.sst", "10.ldb", "11.blob"];
-        assert!(needed.into_iter().all(belongs_to_rocksdb));
-        assert!(!["LOCK", "LOG", "server.log"].into_iter().any(belongs_to_rocksdb));
-    }
 }

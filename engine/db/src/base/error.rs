@@ -34,7 +34,7 @@ pub enum ErrorKind {
     Mismatch,
     /// Stored bytes are damaged.
     Corruption,
-    /// A disk is full. Writes resume by themselves once it has room.
+    /// A disk is full. Deletes still work, and other writes resume by themselves once it has room.
     NoSpace,
     /// A read, write or sync failed.
     Io,
@@ -129,6 +129,14 @@ impl Error {
         Self::new(ErrorKind::FellBehind, message).with(Detail::Oldest(oldest))
     }
 
+    pub(crate) fn changed_history(after: u64, oldest: u64) -> Self {
+        let message = format!(
+            "sequence number {after} is not part of this database's history, which a restore or a \
+             crash has cut short; scan a snapshot and watch from its sequence number"
+        );
+        Self::new(ErrorKind::FellBehind, message).with(Detail::Oldest(oldest))
+    }
+
     /// The database is sound, but takes code that only the program that wrote it has.
     pub(crate) fn needs_own_program(message: String) -> Self {
         Self::new(ErrorKind::Incompatible, message).with(Detail::NeedsOwnProgram)
@@ -148,6 +156,7 @@ impl Error {
             "Not implemented" => ErrorKind::Incompatible,
             "NotFound" | "Column family dropped" => ErrorKind::NotFound,
             "Shutdown in progress" => ErrorKind::Closed,
+            "Compaction too large" => ErrorKind::NoSpace,
             _ if status.starts_with("IO error: No space left") => ErrorKind::NoSpace,
             _ => ErrorKind::Io,
         };

@@ -1,5 +1,6 @@
 //! Plain values that every layer shares.
 
+pub(crate) mod bell;
 pub(crate) mod error;
 pub(crate) mod limits;
 pub(crate) mod mutation;

@@ -14,6 +14,9 @@ pub(crate) const DEFAULT_FAMILY: FamilyId = 0;
 /// Milliseconds since the Unix epoch.
 pub(crate) type Millis = u64;
 
+/// The expiry time of a key that has none.
+pub(crate) const NEVER: Millis = u64::MAX;
+
 /// What each operation and condition counts towards a batch's size, so that empty ones are bounded.
 const FRAMING: usize = 16;
 
@@ -104,6 +107,15 @@ impl<'a> Mutation<'a> {
     /// Whether applying it reads the database, and so may wait for the disk.
     pub fn reads(&self) -> bool {
         !self.guards.is_empty() || self.open_ranges() > 0
+    }
+
+    /// Whether it stores a value. One that only deletes may use the disk's reserve.
+    pub fn stores(&self) -> bool {
+        self.operations.iter().any(|it| matches!(it.action, Action::Put { .. }))
+    }
+
+    pub fn ranges(&self) -> usize {
+        self.operations.iter().filter(|it| matches!(it.action, Action::DeleteUpTo { .. })).count()
     }
 
     fn open_ranges(&self) -> usize {

@@ -20,6 +20,8 @@ pub struct Stats {
     pub record_cache: RecordCacheStats,
     /// Flushes, compactions and the stalls that they cause.
     pub compaction: CompactionStats,
+    /// What keeps logs, dead entries and disk use bounded, and what it has done.
+    pub upkeep: UpkeepStats,
     /// Each namespace, in order of name.
     pub namespaces: Vec<NamespaceStats>,
     /// The file layer: page cache, tier, log ring and devices.
@@ -88,6 +90,44 @@ pub struct CompactionStats {
     pub stalls: u64,
     /// For how long in all.
     pub stalled_micros: u64,
+}
+
+/// What upkeep watches, and what it has done.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct UpkeepStats {
+    /// Write-ahead logs in use.
+    pub logs: u64,
+    /// Tables that are open.
+    pub open_tables: u64,
+    /// Bytes in tables that have been found deleted, replaced or expired, before compression.
+    pub dead_bytes: u64,
+    /// Deleted and expired entries that scans have stepped over.
+    pub skipped_entries: u64,
+    /// Ranges that are known to hold only such entries, which scans jump over.
+    pub empty_ranges: u64,
+    /// Free space on the disks that hold the tables.
+    pub free_bytes: u64,
+    /// Values are refused rather than leave less free space than this, so that deleting works.
+    pub reserve_bytes: u64,
+    /// Each kind of work, whether or not any has been done.
+    pub work: Vec<UpkeepWork>,
+}
+
+/// One kind of work that upkeep does.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct UpkeepWork {
+    /// What it does, such as `flush`, `compact` or `drop_tables`.
+    pub action: &'static str,
+    /// Why, such as `log_count` or `dead_bytes`.
+    pub reason: &'static str,
+    /// How often it has been done.
+    pub runs: u64,
+    /// How many of those failed.
+    pub failures: u64,
+    /// How long they took in all.
+    pub micros: u64,
 }
 
 /// One namespace.

@@ -1,9 +1,12 @@
 //! The parts of an open database, and their life cycle.
 
 pub(crate) mod backup;
+mod families;
 pub(crate) mod open;
 pub(crate) mod read;
 mod stats;
+mod upkeep;
+pub(crate) mod walk;
 mod write;
 
 use std::path::PathBuf;
@@ -12,27 +15,29 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 use tierkv_fs::{Attachment, Fs};
 
+use self::upkeep::{Upkeep, UpkeepThreads};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::limits::Limits;
-use crate::base::mutation::DEFAULT_FAMILY;
-use crate::options::Configuration;
-use crate::options::tuning;
-use crate::parts::catalog::{self, Catalog, Family, FamilyName};
+use crate::env::Ledger;
+use crate::parts::catalog::{Catalog, Family};
+use crate::parts::clock::Clock;
 use crate::parts::combiner::Combiner;
-use crate::parts::expiry::Clock;
 use crate::parts::memory::{self, Governor, Memory, Plan};
 use crate::parts::read_threads::ReadThreads;
 use crate::parts::records::RecordCache;
+use crate::parts::sequence::Numbering;
 use crate::parts::watch::Feed;
 use crate::parts::writer::Writer;
 use crate::rocks::heat::HotKeys;
 use crate::rocks::{Events, Rocks};
 
-/// Lock order: `admission`, the writer's turn, `catalog`, `configuration`.
+/// Lock order: upkeep's `administration`, `admission`, the writer's turn, `catalog`.
 ///
-/// Fields are dropped in order: the governor, all that refers to RocksDB, and then the directory.
+/// Fields are dropped in order: the threads, all that refers to RocksDB, and then the directory.
 pub(crate) struct Engine {
     pub _governor: Governor,
+    pub upkeep_threads: UpkeepThreads,
+    pub upkeep: Arc<Upkeep>,
     pub catalog: Arc<RwLock<Catalog>>,
     pub rocks: Arc<Rocks>,
     pub attachment: Option<Attachment>,
@@ -53,7 +58,8 @@ pub(crate) struct Engine {
     pub memory: Arc<Memory>,
     pub events: Arc<Events>,
     pub read_threads: ReadThreads,
-    pub configuration: Mutex<Configuration>,
+    pub ledger: Arc<Ledger>,
+    pub numbering: Numbering,
 }
 
 impl Engine {
@@ -61,80 +67,23 @@ impl Engine {
         self.catalog.read().all()
     }
 
-    pub fn create_family(&self, name: FamilyName) -> Result<Arc<Family>> {
-        let mut writer = self.combiner.turn();
-        writer.check_open()?;
-        self.catalog.read().check_room_for(&name.namespace)?;
-        let options = self.configuration.lock().family_options(&name)?;
-        let column = self.rocks.create_column(&name.column(), &options)?;
-        let may_replace_another = self.catalog.read().has_dropped_any;
-        let watchable_after = if may_replace_another { self.rocks.sequence() + 1 } else { 0 };
-        let family = Family::new(name, column, watchable_after);
-        if may_replace_another {
-            self.catalog.write().insert_unnamed(family.clone());
-            self.number_creation(&mut writer, family.id);
-        }
-        self.catalog.write().insert(family.clone());
-        Ok(family)
-    }
-
-    pub fn drop_family(&self, name: &str) -> Result<()> {
-        let family = self.catalog.read().by_name(name)?.clone();
-        if family.id == DEFAULT_FAMILY {
-            return Err(Error::invalid("the default namespace cannot be dropped"));
-        }
-        // A handle that outlives the namespace would pin its memtable, outside any flush's reach.
-        // A failure is no reason to stop: dropping may be how room is made on a full disk.
-        let _ = family.column.flush(true);
-        let writer = self.combiner.turn();
-        writer.check_open()?;
-        family.check_alive()?;
-        family.column.drop_family()?;
-        self.catalog.write().remove(&family);
-        self.events.end_stall(&FamilyName { namespace: name.into(), ttl: family.ttl }.column());
-        self.feed.end_family(family.id, &catalog::not_found(name));
-        Ok(())
-    }
-
     pub fn flush(&self) -> Result<()> {
-        let families = self.families();
-        // All are started before any is waited for, so that they run side by side.
-        for wait in [false, true] {
-            for family in &families {
-                match family.column.flush(wait) {
-                    // RocksDB starts none during a write stop, but does when asked to wait.
-                    Err(_) if !wait => {}
-                    Err(error) if error.kind() == ErrorKind::NotFound => {}
-                    Err(_) if family.check_alive().is_err() => {}
-                    outcome => outcome?,
-                }
-            }
-        }
-        Ok(())
+        self.upkeep.flush_all()
     }
 
     pub fn health(&self) -> Result<()> {
         let stuck = || self.fs.stuck_error().map(|text| Error::new(ErrorKind::Io, text));
-        self.events.failure().or_else(stuck).map_or(Ok(()), Err)
+        self.events.failure().or_else(stuck).or_else(|| self.upkeep.shortage()).map_or(Ok(()), Err)
     }
 
     pub fn set_memory(&self, bytes: u64) -> Result<()> {
         memory::check_budget(bytes)?;
-        let plan = Plan::new(bytes);
-        let _one_at_a_time = self.admission.lock();
-        let mut configuration = self.configuration.lock();
-        configuration.budget = bytes;
-        let family_sizes = configuration.not_set_by_user(&tuning::family_sizes(&plan));
-        let database_sizes = configuration.not_set_by_user(&tuning::database_sizes(&plan));
-        self.feed.set_capacity(configuration.watch_history());
-        drop(configuration);
-
-        self.memory.set_budget(&plan);
-        let no_drops = self.combiner.turn();
-        self.families().iter().try_for_each(|family| family.column.set_sizes(&family_sizes))?;
-        drop(no_drops);
-        self.rocks.set_sizes(&database_sizes)?;
-        if self.memory.memtables_exceed_share(0) { self.flush() } else { Ok(()) }
+        let _administration = self.upkeep.administration.lock();
+        self.memory.set_budget(&Plan::new(bytes));
+        self.hot_keys.set_budget(bytes);
+        let changed = self.upkeep.change_plan(|plan| Plan::new(bytes).on_disk(plan.disk));
+        self.feed.set_capacity(self.upkeep.configuration().lock().watch_history());
+        changed.and_then(|()| self.upkeep.make_room(0))
     }
 
     /// Stops writes and watchers, and leaves no log to replay. Only the first call does anything.
@@ -143,8 +92,17 @@ impl Engine {
             return Ok(());
         }
         self.feed.close();
-        self.rocks.stop_manual_compactions();
-        self.events.failure().map_or_else(|| self.flush(), Err)
+        self.upkeep_threads.stop();
+        self.upkeep.stop_holding_space();
+        self.events.failure().map_or_else(|| self.flush(), Err)?;
+        if self.has_expiring_keys() {
+            self.clock.save(&self.fs, &self.dir)?;
+        }
+        self.upkeep.save_options()
+    }
+
+    fn has_expiring_keys(&self) -> bool {
+        self.families().iter().any(|family| family.ttl)
     }
 
     /// Closes RocksDB and then the directory.

@@ -3,13 +3,14 @@
 use bytes::Bytes;
 use tierkv_fs::Misses;
 
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::limits::check_size;
-use crate::base::mutation::Millis;
+use crate::base::mutation::{Millis, NEVER};
 use crate::engine::Engine;
-use crate::env::Intent;
+use crate::env::{Intent, Restriction};
 use crate::parts::catalog::Family;
-use crate::parts::expiry::{self, HeldTime, NEVER};
+use crate::parts::clock::HeldTime;
+use crate::parts::expiry;
 use crate::parts::records::{Probe, Ticket};
 use crate::rocks;
 
@@ -48,6 +49,13 @@ pub(crate) enum Attempt<T> {
     /// It can be repeated once these are fetched.
     Lacks(Misses),
     MustWait,
+}
+
+impl Engine {
+    /// Runs `read` such that it fails rather than wait for the disk, and says what it lacked.
+    pub fn without_waiting<T>(&self, read: impl FnOnce() -> T) -> (T, Misses) {
+        self.fs.without_waiting(|| Restriction::NoOpening.during(read))
+    }
 }
 
 /// Where a read looks.
@@ -118,12 +126,13 @@ impl<'a> Source<'a> {
 
     /// Runs `read` without waiting. A large value over the limit is refused before it is fetched.
     pub fn attempt<T>(&self, read: impl FnOnce() -> Result<T>) -> Attempt<T> {
-        match self.engine.fs.without_waiting(read) {
+        match self.engine.without_waiting(read) {
             (Err(_), misses) if !misses.is_empty() => match misses.longest() {
                 ..LARGE_READ_BYTES => Attempt::Lacks(misses),
                 bytes if bytes - READ_OVERHEAD_BYTES <= self.max_bytes => Attempt::MustWait,
                 bytes => Attempt::Done(Err(Error::too_large("value", bytes, self.max_bytes))),
             },
+            (Err(error), _) if error.kind() == ErrorKind::WouldBlock => Attempt::MustWait,
             (outcome, _) => Attempt::Done(outcome),
         }
     }

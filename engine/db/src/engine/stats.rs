@@ -28,6 +28,7 @@ impl Engine {
                 stalls,
                 stalled_micros: stalled_time.as_micros() as u64,
             },
+            upkeep: self.upkeep.stats(),
             namespaces: families.iter().map(|family| of_namespace(family)).collect(),
             fs: self.fs.stats(),
         }

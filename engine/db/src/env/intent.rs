@@ -1,4 +1,4 @@
-//! What `Db` knows of the reads that RocksDB is about to make for it on this thread.
+//! What `Db` knows of the calls that RocksDB is about to make for it on this thread.
 
 use std::cell::{Cell, RefCell};
 use std::ptr;
@@ -19,10 +19,40 @@ pub(crate) enum Intent {
     Record,
     /// A forward scan of at most this many entries.
     Scan(u64),
+    /// Upkeep looks at something that nobody is likely to read again.
+    Survey,
+}
+
+/// What the Env is not to do on this thread.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Restriction {
+    /// A read that may not wait opens no table. RocksDB would take a filter that is not cached for
+    /// no filter, for as long as the table stays open.
+    NoOpening,
+    /// The OPTIONS file is not written, which with many namespaces takes a second.
+    NoOptionsFile,
+}
+
+impl Restriction {
+    pub fn during<T>(self, work: impl FnOnce() -> T) -> T {
+        struct Lifted(Option<Restriction>);
+        impl Drop for Lifted {
+            fn drop(&mut self) {
+                RESTRICTION.set(self.0);
+            }
+        }
+        let _lifted = Lifted(RESTRICTION.replace(Some(self)));
+        work()
+    }
+
+    pub(super) fn holds(self) -> bool {
+        RESTRICTION.get() == Some(self)
+    }
 }
 
 thread_local! {
     static INTENT: Cell<Intent> = const { Cell::new(Intent::Unknown) };
+    static RESTRICTION: Cell<Option<Restriction>> = const { Cell::new(None) };
     static SCANS: Cell<u32> = const { Cell::new(0) };
     /// For each table that the scan is in: its address, and where the last read of it ended.
     static PLACES: RefCell<Vec<(usize, u64)>> = const { RefCell::new(Vec::new()) };

@@ -2,17 +2,21 @@
 
 mod bridge;
 mod intent;
+mod ledger;
+mod names;
 mod open_file;
 mod status;
 mod storage;
 mod uri;
 
-use std::ffi::OsStr;
 use std::ops::Deref;
+use std::sync::Arc;
 
-use tierkv_fs::{FileKind, Fs, FsOptions};
+use tierkv_fs::{Fs, FsOptions};
 
-pub(crate) use self::intent::Intent;
+pub(crate) use self::intent::{Intent, Restriction};
+pub(crate) use self::ledger::Ledger;
+pub(crate) use self::names::classify;
 use self::storage::Storage;
 use crate::base::error::{Error, ErrorKind, Result};
 
@@ -38,15 +42,17 @@ use crate::base::error::{Error, ErrorKind, Result};
 pub struct Env {
     env: rocksdb::Env,
     fs: Fs,
+    pub(crate) ledger: Arc<Ledger>,
 }
 
 impl Env {
     /// Starts a file layer. Its [`classify`](FsOptions::classify) is replaced by RocksDB's names.
     pub fn new(options: FsOptions) -> Result<Self> {
         let fs = start(options)?;
-        let raw = bridge::ffi::new_env(Box::new(Storage::new(fs.clone())));
+        let ledger = Arc::<Ledger>::default();
+        let raw = bridge::ffi::new_env(Box::new(Storage::new(fs.clone(), ledger.clone())));
         // SAFETY: `new_env` returns a new `rocksdb_env_t`, which nothing else owns.
-        Ok(Self { env: unsafe { rocksdb::Env::from_raw(raw.cast()) }, fs })
+        Ok(Self { env: unsafe { rocksdb::Env::from_raw(raw.cast()) }, fs, ledger })
     }
 
     /// Makes `tierkv://` URIs known to RocksDB's object registry. C++ programs get this through
@@ -98,18 +104,6 @@ fn require_same_version(linked: &str, needed: &str) -> Result<()> {
     Err(Error::new(ErrorKind::Incompatible, message))
 }
 
-/// Only tables and blobs are cached and striped.
-pub(crate) fn classify(name: &OsStr) -> FileKind {
-    let is_number = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
-    let name = name.to_str().unwrap_or_default();
-    match name.rsplit_once('.') {
-        Some((_, "sst" | "ldb" | "blob")) => FileKind::Data,
-        Some((number, "log")) if is_number(number) => FileKind::Log,
-        _ if name.strip_prefix("MANIFEST-").is_some_and(is_number) => FileKind::Manifest,
-        _ => FileKind::Ordinary,
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -119,19 +113,5 @@ mod tests {
         check_linked_version().unwrap();
         let error = require_same_version("9.10.0", "11.8.1").unwrap_err().to_string();
         assert!(error.contains("9.10.0") && error.contains("11.8.1"), "{error}");
-    }
-
-    #[test]
-    fn names_are_told_apart_as_rocksdb_does() {
-        let kinds = [
-            ("000012.sst", FileKind::Data),
-            ("000013.blob", FileKind::Data),
-            ("000014.log", FileKind::Log),
-            ("MANIFEST-000005", FileKind::Manifest),
-            ("server.log", FileKind::Ordinary),
-            ("MANIFEST-000005.tmp", FileKind::Ordinary),
-            ("LOG", FileKind::Ordinary),
-        ];
-        assert_eq!(kinds.map(|(name, _)| (name, classify(name.as_ref()))), kinds);
     }
 }

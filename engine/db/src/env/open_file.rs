@@ -1,5 +1,7 @@
 //! The calls of RocksDB's four kinds of open file.
 
+use std::sync::Arc;
+
 use tierkv_fs::{Access, File};
 
 use super::bridge::ffi::{Activity, Code, Span};
@@ -18,6 +20,8 @@ pub(super) struct OpenFile {
     position: u64,
     is_table: bool,
     scans: ScanShare,
+    /// Counts it among the tables that are open for reading.
+    _counted: Option<Arc<()>>,
 }
 
 pub(super) fn new_file() -> Box<OpenFile> {
@@ -25,8 +29,14 @@ pub(super) fn new_file() -> Box<OpenFile> {
 }
 
 impl OpenFile {
-    pub fn new(file: File, is_table: bool) -> Self {
-        Self { file: Some(file), is_table, position: 0, scans: ScanShare::default() }
+    pub fn new(file: File, is_table: bool, counted: Option<Arc<()>>) -> Self {
+        Self {
+            file: Some(file),
+            is_table,
+            position: 0,
+            scans: ScanShare::default(),
+            _counted: counted,
+        }
     }
 
     #[inline]
@@ -45,6 +55,7 @@ impl OpenFile {
         read: &mut usize,
     ) -> Code {
         let access = match activity {
+            _ if Intent::current() == Intent::Survey => Access::Once,
             Activity::Get if Intent::current() == Intent::Record => Access::Record,
             Activity::Get => Access::Random,
             Activity::Iterator => {

@@ -8,11 +8,15 @@ use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use parking_lot::Mutex;
-use tierkv_fs::{Attachment, ErrorKind, Fs, PAGE_SIZE};
+use tierkv_fs::{Attachment, ErrorKind, FileKind, Fs, PAGE_SIZE};
 
 use super::bridge::ffi::{Attributes, Code, Mode};
+use super::intent::Restriction;
+use super::ledger::Ledger;
+use super::names::classify;
 use super::open_file::OpenFile;
 use super::status::{Failure, answer};
+use crate::rocks::OPTIONS_PUT_OFF;
 
 /// The directories that RocksDB has locked. Attaching only counts, but locking twice must fail.
 type Locked = Arc<Mutex<HashSet<(u64, u64)>>>;
@@ -20,27 +24,44 @@ type Locked = Arc<Mutex<HashSet<(u64, u64)>>>;
 pub(super) struct Storage {
     fs: Fs,
     locked: Locked,
+    ledger: Arc<Ledger>,
 }
 
 fn path(bytes: &[u8]) -> &Path {
     OsStr::from_bytes(bytes).as_ref()
 }
 
+fn kind(path: &Path) -> FileKind {
+    path.file_name().map_or(FileKind::Ordinary, classify)
+}
+
 impl Storage {
-    pub fn new(fs: Fs) -> Self {
-        Self { fs, locked: Locked::default() }
+    pub fn new(fs: Fs, ledger: Arc<Ledger>) -> Self {
+        Self { fs, locked: Locked::default(), ledger }
     }
 
     pub fn open(&self, name: &[u8], mode: Mode, file: &mut OpenFile) -> Code {
         let (fs, name) = (&self.fs, path(name));
         answer(|| {
+            let is_table = name.extension().is_some_and(|it| it == "sst");
+            if is_table && Restriction::NoOpening.holds() {
+                return Err(Failure(Code::Busy, String::new()));
+            }
+            let is_options = |it: &OsStr| it.as_bytes().starts_with(b"OPTIONS-");
+            if Restriction::NoOptionsFile.holds() && name.file_name().is_some_and(is_options) {
+                return Err(Failure(Code::IoError, OPTIONS_PUT_OFF.to_owned()));
+            }
             let opened = match mode {
                 Mode::Read => fs.open(name),
                 Mode::Create => fs.create(name),
                 Mode::Reopen if !fs.exists(name)? => fs.create(name),
                 _ => fs.open_writable(name),
             }?;
-            *file = OpenFile::new(opened, name.extension().is_some_and(|it| it == "sst"));
+            if mode == Mode::Create {
+                self.ledger.note_created(name, kind(name));
+            }
+            let counted = (is_table && mode == Mode::Read).then(|| self.ledger.note_open_table());
+            *file = OpenFile::new(opened, is_table, counted);
             Ok(())
         })
     }
@@ -102,11 +123,19 @@ impl Storage {
     }
 
     pub fn remove(&self, name: &[u8]) -> Code {
-        answer(|| Ok(self.fs.remove(path(name))?))
+        let name = path(name);
+        answer(|| match self.ledger.note_leaving(name, kind(name), None) {
+            true => Ok(()),
+            false => Ok(self.fs.remove(name)?),
+        })
     }
 
     pub fn rename(&self, from: &[u8], to: &[u8]) -> Code {
-        answer(|| Ok(self.fs.rename(path(from), path(to))?))
+        let (from, to) = (path(from), path(to));
+        answer(|| match self.ledger.note_leaving(from, kind(from), Some(to)) {
+            true => Ok(()),
+            false => Ok(self.fs.rename(from, to)?),
+        })
     }
 
     pub fn link(&self, from: &[u8], to: &[u8]) -> Code {

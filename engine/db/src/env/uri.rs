@@ -22,7 +22,7 @@ const DATABASE_SETTINGS: [&str; 7] = [
 pub(super) fn storage_from_uri(uri: &[u8]) -> Result<Box<Storage>> {
     let started = std::panic::catch_unwind(|| parse(uri).and_then(super::start));
     let fs = started.map_err(|_| Error::new(ErrorKind::Io, "tierkv's file layer panicked"))??;
-    Ok(Box::new(Storage::new(fs)))
+    Ok(Box::new(Storage::new(fs, Default::default())))
 }
 
 fn parse(uri: &[u8]) -> Result<FsOptions> {

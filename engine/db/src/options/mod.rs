@@ -17,7 +17,7 @@ use self::tier::TierSettings;
 pub(crate) use self::user_options::HOST_ID;
 use crate::base::error::{Error, Result};
 use crate::base::limits::Limits;
-use crate::parts::expiry::TimeSource;
+use crate::parts::clock::TimeSource;
 use crate::parts::memory::{self, Plan};
 
 type FsAdjustment = Arc<dyn Fn(FsOptions) -> FsOptions + Send + Sync>;

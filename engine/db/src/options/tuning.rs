@@ -18,7 +18,10 @@ pub fn memtable_bytes(memory: u64) -> u64 {
 /// Tunes for a process that may use `memory` bytes. The caller chooses a block cache for `table`
 /// and installs it with `set_block_based_table_factory`.
 pub fn tune(options: &mut Options, table: &mut BlockBasedOptions, memory: u64) {
-    let plan = Plan::new(memory);
+    tune_for(options, table, &Plan::new(memory));
+}
+
+pub(crate) fn tune_for(options: &mut Options, table: &mut BlockBasedOptions, plan: &Plan) {
     let cores = std::thread::available_parallelism().map_or(2, usize::from);
 
     // Partitions can be evicted one by one, which bounds memory however large the data grows.
@@ -42,22 +45,30 @@ pub fn tune(options: &mut Options, table: &mut BlockBasedOptions, memory: u64) {
     rocks::skip_incompressible(options);
     options.set_max_background_jobs(cores.clamp(2, 16) as i32);
     options.set_target_file_size_base(plan.table());
+    options.set_max_bytes_for_level_base(plan.base_level());
     options.set_max_compaction_bytes(plan.compaction());
     options.set_compaction_readahead_size(plan.compaction_readahead() as usize);
 
     options.set_enable_blob_files(true);
     options.set_min_blob_size(MIN_BLOB_BYTES);
     options.set_enable_blob_gc(true);
+    options.set_blob_gc_force_threshold(0.5);
 
     options.set_keep_log_file_num(4);
-    options.set_max_log_file_size(16 << 20);
+    options.set_max_log_file_size(1 << 20);
+    // RocksDB raises this by itself for a database whose state takes more.
+    options.set_max_manifest_file_size(1 << 20);
 }
 
 /// The options of a column family that [`tune`] takes from the budget, for when that changes.
-pub(crate) fn family_sizes(plan: &Plan) -> [NamedSize; 4] {
+pub(crate) fn family_sizes(plan: &Plan, is_default: bool) -> [NamedSize; 5] {
     [
         ("write_buffer_size", plan.write_buffer),
-        ("arena_block_size", plan.arena_block()),
+        (
+            "arena_block_size",
+            if is_default { plan.arena_block() } else { plan.small_arena_block() },
+        ),
+        ("max_bytes_for_level_base", plan.base_level()),
         ("target_file_size_base", plan.table()),
         ("max_compaction_bytes", plan.compaction()),
     ]

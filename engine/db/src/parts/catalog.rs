@@ -6,14 +6,16 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::mutation::{DEFAULT_FAMILY, FamilyId};
+use crate::parts::empty_ranges::{Allowance, EmptyRanges};
 use crate::parts::memory::Census;
 use crate::parts::records::Partition;
+use crate::parts::wear::Wear;
 use crate::rocks::Column;
 
 pub(crate) const DEFAULT_NAME: &str = "default";
 
 /// Each namespace costs a memtable, and a section of the OPTIONS file that every change rewrites.
-const MAX_NAMESPACES: usize = 1024;
+pub(crate) const MAX_NAMESPACES: usize = 1024;
 const MAX_NAME_BYTES: usize = 255;
 
 /// Column families with this prefix hold values in a form of ours, which the rest of the name
@@ -68,24 +70,14 @@ pub(crate) struct Family {
     pub ttl: bool,
     pub column: Column,
     pub records: Partition,
+    pub empty_ranges: EmptyRanges,
+    pub wear: Wear,
     /// A watch from before this sequence number may have been following a dropped namesake.
     pub watchable_after: u64,
     dropped: AtomicBool,
 }
 
 impl Family {
-    pub fn new(name: FamilyName, column: Column, watchable_after: u64) -> Arc<Self> {
-        Arc::new(Self {
-            id: column.id(),
-            name: name.namespace,
-            ttl: name.ttl,
-            records: Partition::new(column.id()),
-            column,
-            watchable_after,
-            dropped: AtomicBool::new(false),
-        })
-    }
-
     pub fn census(&self) -> Census {
         Census {
             table_bytes: self.column.table_bytes(),
@@ -102,18 +94,31 @@ impl Family {
 pub(crate) struct Catalog {
     by_id: BTreeMap<FamilyId, Arc<Family>>,
     by_name: BTreeMap<String, Arc<Family>>,
-    pub has_dropped_any: bool,
+    has_dropped_any: bool,
+    pub empty_ranges: Arc<Allowance>,
 }
 
 impl Catalog {
-    pub fn insert(&mut self, family: Arc<Family>) {
-        self.insert_unnamed(family.clone());
-        self.by_name.insert(family.name.clone(), family);
+    /// `sequence` is the number of the last write or drop.
+    pub fn insert(&mut self, name: FamilyName, column: Column, sequence: u64) -> Arc<Family> {
+        let family = Arc::new(Family {
+            id: column.id(),
+            name: name.namespace,
+            ttl: name.ttl,
+            records: Partition::new(column.id()),
+            empty_ranges: EmptyRanges::new(self.empty_ranges.clone()),
+            wear: Wear::default(),
+            column,
+            watchable_after: if self.has_dropped_any { sequence } else { 0 },
+            dropped: AtomicBool::new(false),
+        });
+        self.by_id.insert(family.id, family.clone());
+        self.by_name.insert(family.name.clone(), family.clone());
+        family
     }
 
-    /// It can be written to, but nobody can find it in order to watch it.
-    pub fn insert_unnamed(&mut self, family: Arc<Family>) {
-        self.by_id.insert(family.id, family);
+    pub fn count(&self) -> usize {
+        self.by_id.len()
     }
 
     pub fn remove(&mut self, family: &Family) {
@@ -148,12 +153,6 @@ impl Catalog {
             return Err(Error::new(ErrorKind::TooLarge, message));
         }
         Ok(())
-    }
-
-    pub fn census(&self) -> Census {
-        self.by_id.values().map(|family| family.census()).fold(Census::default(), |sum, one| {
-            Census { table_bytes: sum.table_bytes + one.table_bytes, keys: sum.keys + one.keys }
-        })
     }
 
     /// Every family, in order of name.

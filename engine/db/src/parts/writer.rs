@@ -7,11 +7,13 @@ use crate::rocks::WriteBatch;
 pub(crate) struct Writer {
     pub batch: WriteBatch,
     pub closed: bool,
+    /// How many more bytes may be written before upkeep has a look.
+    pub unchecked_bytes: u64,
 }
 
 impl Writer {
     pub fn new() -> Self {
-        Self { batch: WriteBatch::new(), closed: false }
+        Self { batch: WriteBatch::new(), closed: false, unchecked_bytes: 0 }
     }
 
     pub fn check_open(&self) -> Result<()> {

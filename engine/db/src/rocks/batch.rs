@@ -7,6 +7,10 @@ use crate::base::error::{ErrorKind, Result};
 /// A buffer that grew past this is freed rather than kept for the next write.
 const KEPT_BYTES: usize = 1 << 20;
 
+/// A memtable is flushed once it has this many, since overlapping ones take memory and time in
+/// proportion to the square of their number.
+pub(crate) const MOST_RANGE_DELETIONS: usize = 200;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Durability {
     /// Survives the death of the process.
@@ -103,6 +107,12 @@ impl WriteBatch {
                 end.len(),
             );
         }
+    }
+
+    /// If the batch has too many range deletions, makes them such that none overlaps another.
+    pub fn flatten_ranges(&mut self) {
+        // SAFETY: see the parent module.
+        unsafe { ffi::tierkv_flatten_ranges(self.raw, MOST_RANGE_DELETIONS) }
     }
 
     /// Writes the batch, and empties it whatever the outcome.

@@ -9,6 +9,17 @@ pub(super) struct Blob {
     pub size: u64,
 }
 
+impl Blob {
+    /// A reference is a tag of 1, then the file's number, the offset and the size as varints.
+    pub fn parse(reference: &[u8]) -> Option<Self> {
+        let varints = reference.strip_prefix(&[1])?.split_inclusive(|byte| *byte < 0x80);
+        let mut numbers = varints.map(|varint| {
+            varint.iter().rev().fold(0, |number, byte| number << 7 | u64::from(byte & 0x7f))
+        });
+        Some(Self { file: numbers.next()?, size: numbers.nth(1)? })
+    }
+}
+
 impl Column {
     /// The blob that holds `key`'s value, if that is among its newest `max_versions`.
     pub(super) fn find_blob(
@@ -34,14 +45,7 @@ impl Column {
                 32,
             )
         };
-        // A tag of 1, then the file's number, the offset and the size as varints.
-        let mut numbers = reference[..length]
-            .strip_prefix(&[1])?
-            .split_inclusive(|byte| *byte < 0x80)
-            .map(|varint| {
-                varint.iter().rev().fold(0, |number, byte| number << 7 | u64::from(byte & 0x7f))
-            });
-        Some(Blob { file: numbers.next()?, size: numbers.nth(1)? })
+        Blob::parse(&reference[..length])
     }
 
     /// RocksDB names a damaged table, but not a damaged blob file.

@@ -7,7 +7,9 @@
 #include <rocksdb/options.h>
 #include <rocksdb/table.h>
 
+#include <algorithm>
 #include <atomic>
+#include <bit>
 
 #include "table/block_based/block.h"
 #include "inner.h"
@@ -16,11 +18,21 @@ using namespace rocksdb;
 
 namespace {
 
+// A clock cache cannot outgrow the address space that it reserves for its first capacity, about a
+// seventh of it. Its shards are counted for the size that it will really have.
+std::shared_ptr<Cache> MakeCache(size_t usual_bytes, size_t most_bytes) {
+  constexpr size_t kShardBytes = 32 << 20;
+  HyperClockCacheOptions options(most_bytes);
+  options.num_shard_bits = std::clamp<int>(std::bit_width(usual_bytes / kShardBytes) - 1, 0, 6);
+  std::shared_ptr<Cache> cache = options.MakeSharedCache();
+  cache->SetCapacity(usual_bytes);
+  return cache;
+}
+
 class SplitCache final : public CacheWrapper {
  public:
-  SplitCache(size_t metadata_bytes, size_t most_data_bytes)
-      : CacheWrapper(HyperClockCacheOptions(metadata_bytes).MakeSharedCache()),
-        data_(HyperClockCacheOptions(most_data_bytes).MakeSharedCache()) {}
+  SplitCache(size_t budget, size_t most_budget)
+      : CacheWrapper(MakeCache(budget / 4, most_budget / 4)), data_(MakeCache(budget, most_budget)) {}
 
   const char* Name() const override { return "TierkvBlockCache"; }
 
@@ -158,8 +170,8 @@ using Shared = std::shared_ptr<SplitCache>;
 
 extern "C" {
 
-void* tierkv_block_cache_create(size_t metadata_bytes, size_t most_data_bytes) noexcept {
-  return new Shared(std::make_shared<SplitCache>(metadata_bytes, most_data_bytes));
+void* tierkv_block_cache_create(size_t budget, size_t most_budget) noexcept {
+  return new Shared(std::make_shared<SplitCache>(budget, most_budget));
 }
 
 void tierkv_block_cache_destroy(void* cache) noexcept { delete static_cast<Shared*>(cache); }

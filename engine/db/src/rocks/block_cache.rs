@@ -15,10 +15,10 @@ unsafe impl Send for BlockCache {}
 unsafe impl Sync for BlockCache {}
 
 impl BlockCache {
-    /// It keeps no data blocks until it is resized.
-    pub fn new(metadata_bytes: u64, most_data_bytes: u64) -> Self {
+    /// It keeps no data blocks until it is resized, and can grow to suit `most_budget`.
+    pub fn new(budget: u64, most_budget: u64) -> Self {
         // SAFETY: this only allocates.
-        Self(unsafe { ffi::tierkv_block_cache_create(metadata_bytes as _, most_data_bytes as _) })
+        Self(unsafe { ffi::tierkv_block_cache_create(budget as _, most_budget as _) })
     }
 
     /// Sets `table`, with this as its block cache.

@@ -48,26 +48,28 @@ impl Column {
         Ok(NonNull::new(raw).map(|raw| Pinned { raw, column: PhantomData }))
     }
 
-    /// Turns the memtable into a table. Without `wait`, it only starts that.
-    pub fn flush(&self, wait: bool) -> Result<()> {
-        // SAFETY: see the parent module. The options live from their creation to their destruction.
-        checked(|error| unsafe {
-            let options = ffi::rocksdb_flushoptions_create();
-            ffi::rocksdb_flushoptions_set_wait(options, wait.into());
-            // Otherwise it would first wait for compaction to catch up.
-            ffi::rocksdb_flushoptions_set_allow_write_stall(options, 1);
-            ffi::rocksdb_flush_cf(self.rocks.raw, options, self.raw, error);
-            ffi::rocksdb_flushoptions_destroy(options);
-        })
-    }
-
-    pub fn compact(&self, start: &[u8], end: Option<&[u8]>) -> Result<()> {
+    /// Both ends are included. Without `rewrite_blobs` only the oldest blob files are rewritten.
+    pub fn compact(&self, start: &[u8], end: Option<&[u8]>, rewrite_blobs: bool) -> Result<()> {
         let (end, end_size) = end.map_or((ptr::null(), 0), |end| (end.as_ptr().cast(), end.len()));
         // SAFETY: see the parent module.
         checked(|error| unsafe {
             let (db, first) = (self.rocks.raw, start.as_ptr().cast());
-            ffi::tierkv_compact(db, self.raw, first, start.len(), end, end_size, error);
+            ffi::tierkv_compact(
+                db,
+                self.raw,
+                first,
+                start.len(),
+                end,
+                end_size,
+                rewrite_blobs,
+                error,
+            );
         })
+    }
+
+    pub fn compacts_automatically(&self) -> bool {
+        // SAFETY: see the parent module.
+        unsafe { ffi::tierkv_compacts_automatically(self.rocks.raw, self.raw) }
     }
 
     pub fn set_sizes(&self, sizes: &[NamedSize]) -> Result<()> {

@@ -53,10 +53,13 @@ pub(crate) struct Cursor<'a> {
     has_blobs: Option<bool>,
     started: bool,
     ended: bool,
+    /// This thread's count of skipped deletions. The pointer keeps the cursor on its thread.
+    skipped: *const u64,
     _options: ReadOptions,
 }
 
 impl Column {
+    /// A step that would pass more than `most_skipped` dead entries fails with `WouldBlock`.
     pub fn cursor<'a>(
         &'a self,
         start: &'a [u8],
@@ -64,6 +67,7 @@ impl Column {
         snapshot: Option<&'a Snapshot>,
         reverse: bool,
         values: Values,
+        most_skipped: Option<u64>,
     ) -> Cursor<'a> {
         let options = ReadOptions::new(snapshot.map(|snapshot| snapshot.raw));
         // SAFETY: the cursor owns the options and borrows everything that they point to.
@@ -79,6 +83,9 @@ impl Column {
             // The user's option string may have set a prefix extractor.
             ffi::rocksdb_readoptions_set_total_order_seek(options.raw, 1);
             ffi::rocksdb_readoptions_set_allow_unprepared_value(options.raw, 1);
+            if let Some(most) = most_skipped {
+                ffi::rocksdb_readoptions_set_max_skippable_internal_keys(options.raw, most.max(1));
+            }
             ffi::rocksdb_create_iterator_cf(self.rocks.raw, options.raw, self.raw)
         };
         let (started, ended) = (false, false);
@@ -92,12 +99,25 @@ impl Column {
             has_blobs: None,
             started,
             ended,
+            // SAFETY: it only takes an address.
+            skipped: unsafe { ffi::tierkv_skipped_deletions() },
             _options: options,
         }
     }
 }
 
 impl Cursor<'_> {
+    /// Like [`advance`](Self::advance), and adds the deleted keys that it passes to `skipped`.
+    pub fn advance_counting(&mut self, skipped: &mut u64) -> Result<Option<(&[u8], &[u8])>> {
+        let counter = self.skipped;
+        // SAFETY: the counter lives as long as this thread, which alone changes it.
+        let count = || unsafe { counter.read() };
+        let before = count();
+        let outcome = self.advance();
+        *skipped += count().wrapping_sub(before);
+        outcome
+    }
+
     /// Moves to the next entry and returns its key and value.
     pub fn advance(&mut self) -> Result<Option<(&[u8], &[u8])>> {
         if self.ended {

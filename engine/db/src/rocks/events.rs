@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use rocksdb::{AsRawPtr, Options};
 
 use super::ffi;
+use crate::base::bell::Bell;
 use crate::base::error::{Error, ErrorKind};
 
 /// RocksDB tries a failed compaction again after a second, so it may fail again until about then.
@@ -16,6 +17,8 @@ const RETRY_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(crate) struct Events {
+    /// Rung when writes stop.
+    pub alarm: Bell,
     /// Why writes are refused, and since when.
     failure: Mutex<Option<(Error, Instant)>>,
     starvation: Mutex<Option<Starvation>>,
@@ -27,8 +30,7 @@ pub(crate) struct Events {
 struct Starvation {
     error: Error,
     since: Instant,
-    /// When RocksDB went back to trying the last one, if it has.
-    retried: Option<Instant>,
+    last: Instant,
 }
 
 #[derive(Default)]
@@ -63,6 +65,11 @@ impl Events {
         self.failure.lock().as_ref().map(|(error, _)| error.clone())
     }
 
+    /// Whether writes are refused for lack of space, which can pass.
+    pub fn is_out_of_space(&self) -> bool {
+        self.failure().is_some_and(|error| error.kind() == ErrorKind::NoSpace)
+    }
+
     /// Since when writes have been refused, or compactions have had no room.
     pub(super) fn troubled_since(&self) -> Option<Instant> {
         let stopped = self.failure.lock().as_ref().map(|&(_, since)| since);
@@ -70,13 +77,13 @@ impl Events {
     }
 
     /// The error of a compaction that has no room, as far as anybody knows.
-    pub(super) fn starved_compaction(&self) -> Option<Error> {
+    pub fn starved_compaction(&self) -> Option<Error> {
         Some(self.starvation()?.error)
     }
 
     fn starvation(&self) -> Option<Starvation> {
         let last = self.starvation.lock().clone();
-        last.filter(|it| it.retried.is_none_or(|at| at.elapsed() < RETRY_TIME))
+        last.filter(|it| it.last.elapsed() < RETRY_TIME)
     }
 
     /// How often writes were slowed or stopped, for how long in all, and whether they are now.
@@ -115,6 +122,7 @@ unsafe extern "C" fn writes_stopped(state: *const c_void, status: *const c_char)
     if cause.kind() == ErrorKind::NoSpace {
         *cause = error;
     }
+    events.alarm.ring();
 }
 
 unsafe extern "C" fn compaction_starved(state: *const c_void, status: *const c_char) {
@@ -122,15 +130,12 @@ unsafe extern "C" fn compaction_starved(state: *const c_void, status: *const c_c
     let (events, status) = unsafe { (&*state.cast::<Events>(), CStr::from_ptr(status)) };
     let error = Error::from_status(status.to_string_lossy().into_owned());
     let since = events.starvation().map_or_else(Instant::now, |earlier| earlier.since);
-    *events.starvation.lock() = Some(Starvation { error, since, retried: None });
+    *events.starvation.lock() = Some(Starvation { error, since, last: Instant::now() });
 }
 
 unsafe extern "C" fn writes_resumed(state: *const c_void) {
     // SAFETY: the listener passes the reference that it owns.
     let events = unsafe { &*state.cast::<Events>() };
-    if let Some(Starvation { retried, .. }) = &mut *events.starvation.lock() {
-        retried.get_or_insert_with(Instant::now);
-    }
     if events.failure.lock().take().is_some() {
         tracing::info!("writes have resumed");
     }

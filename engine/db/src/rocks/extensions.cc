@@ -5,10 +5,9 @@
 #include <rocksdb/db.h>
 #include <rocksdb/listener.h>
 #include <rocksdb/merge_operator.h>
+#include <rocksdb/perf_context.h>
 #include <rocksdb/table_properties.h>
 #include <rocksdb/utilities/debug.h>
-
-#include <cstring>
 
 #include "inner.h"
 
@@ -33,11 +32,18 @@ class Listener final : public EventListener {
   const char* Name() const override { return "TierkvListener"; }
 
   void OnBackgroundError(BackgroundErrorReason reason, Status* status) override {
-    // A compaction that only lacks space is tried again, and stops no write by itself.
     const bool mild = status->severity() < Status::Severity::kHardError;
     const bool starved = reason == BackgroundErrorReason::kCompaction && mild;
     const auto report = starved ? callbacks_.compaction_starved : callbacks_.writes_stopped;
     report(callbacks_.state, status->ToString().c_str());
+    // RocksDB tries it again anyway. If it remembered the error it would refuse every compaction
+    // whose input is larger than the free space, and those are the ones that free some.
+    if (starved && status->IsNoSpace()) *status = Status::OK();
+  }
+
+  // RocksDB's own recovery waits for room for a whole memtable, which may never come.
+  void OnErrorRecoveryBegin(BackgroundErrorReason, Status error, bool* automatic) override {
+    if (error.IsNoSpace()) *automatic = false;
   }
 
   void OnErrorRecoveryEnd(const BackgroundErrorRecoveryInfo& info) override {
@@ -119,9 +125,49 @@ class SkipIncompressible final : public CompressionManagerWrapper {
   const std::shared_ptr<CompressionManager> skipping_ = CreateAutoSkipCompressionManager();
 };
 
+// RocksDB's rolling log keeps each header line for ever, and repeats them all in every new file.
+// Every column family that is created adds a hundred, so here they are ordinary lines.
+class HeaderlessLog final : public Logger {
+ public:
+  explicit HeaderlessLog(std::shared_ptr<Logger> target)
+      : Logger(target->GetInfoLogLevel()), target_(std::move(target)) {}
+
+  using Logger::Logv;
+  void Logv(const char* format, va_list values) override { target_->Logv(format, values); }
+  void Flush() override { target_->Flush(); }
+
+ private:
+  const std::shared_ptr<Logger> target_;
+};
+
 }  // namespace
 
 extern "C" {
+
+// If the log cannot be started, opening the database tries again and reports why.
+void tierkv_start_text_log(void* options, const char* dir) noexcept {
+  std::shared_ptr<Logger> log;
+  if (CreateLoggerFromOptions(dir, Inner<Options>(options), &log).ok() && log != nullptr) {
+    Inner<Options>(options).info_log = std::make_shared<HeaderlessLog>(log);
+  }
+}
+
+bool tierkv_compacts_automatically(void* db, void* column) noexcept {
+  return !Inner<DB*>(db)->GetOptions(Inner<ColumnFamilyHandle*>(column)).disable_auto_compactions;
+}
+
+// Only a change makes RocksDB write its OPTIONS file, so this sets an option to what it is.
+void tierkv_save_options(void* db, char** error) noexcept {
+  const std::string value = std::to_string(Inner<DB*>(db)->GetOptions().write_buffer_size);
+  Report(Inner<DB*>(db)->SetOptions({{"write_buffer_size", value}}), error);
+}
+
+void tierkv_resume(void* db, char** error) noexcept { Report(Inner<DB*>(db)->Resume(), error); }
+
+// The count of the deleted keys that this thread's iterators have stepped over.
+const uint64_t* tierkv_skipped_deletions() noexcept {
+  return &get_perf_context()->internal_delete_skipped_count;
+}
 
 void tierkv_skip_incompressible(void* options) noexcept {
   Inner<Options>(options).compression_manager = std::make_shared<SkipIncompressible>();
@@ -147,16 +193,19 @@ bool tierkv_set_builtin_merge_operator(void* options, const char* description) n
 
 // The C API's own call drops the status.
 void tierkv_compact(void* db, void* column, const char* start, size_t start_size, const char* end,
-                    size_t end_size, char** error) noexcept {
+                    size_t end_size, bool rewrite_blobs, char** error) noexcept {
   CompactRangeOptions options;
   options.bottommost_level_compaction = BottommostLevelCompaction::kForceOptimized;
-  options.blob_garbage_collection_policy = BlobGarbageCollectionPolicy::kForce;
-  options.blob_garbage_collection_age_cutoff = 1.0;
+  // Otherwise its flush would wait for level 0 to shrink, which on a full disk is for ever.
+  options.allow_write_stall = true;
+  if (rewrite_blobs) {
+    options.blob_garbage_collection_policy = BlobGarbageCollectionPolicy::kForce;
+    options.blob_garbage_collection_age_cutoff = 1.0;
+  }
   const Slice first(start, start_size), last(end ? end : "", end_size);
-  const Status status = Inner<DB*>(db)->CompactRange(options, Inner<ColumnFamilyHandle*>(column),
-                                                      start_size ? &first : nullptr,
-                                                      end ? &last : nullptr);
-  if (!status.ok()) *error = strdup(status.ToString().c_str());
+  Report(Inner<DB*>(db)->CompactRange(options, Inner<ColumnFamilyHandle*>(column),
+                                      start_size ? &first : nullptr, end ? &last : nullptr),
+         error);
 }
 
 // Reads a value that the iterator left in its blob file.

@@ -28,11 +28,118 @@ pub(super) struct TableCallbacks {
     pub release: unsafe extern "C" fn(*const c_void),
 }
 
+/// Bytes that one side lends the other for the length of a call.
+#[repr(C)]
+pub(super) struct Lent(*const c_char, usize);
+
+impl Lent {
+    pub fn new(bytes: &[u8]) -> Self {
+        Self(bytes.as_ptr().cast(), bytes.len())
+    }
+
+    /// # Safety
+    /// The call for which they were lent has not returned.
+    pub unsafe fn get(&self) -> &[u8] {
+        // SAFETY: the caller's promise.
+        unsafe { bytes(self.0, self.1) }
+    }
+}
+
+#[repr(C)]
+pub(super) struct TableInfo {
+    pub number: u64,
+    pub bytes: u64,
+    pub level: u32,
+    pub has_blobs: bool,
+    pub first: Lent,
+    pub last: Lent,
+    pub path: Lent,
+}
+
+#[repr(C)]
+pub(super) struct TableFacts {
+    pub entries: u64,
+    pub deletions: u64,
+    pub range_deletions: u64,
+    pub property: Lent,
+}
+
+#[repr(C)]
+pub(super) struct TableEntry {
+    pub key: Lent,
+    pub value: Lent,
+    pub sequence: u64,
+    pub kind: u32,
+}
+
+type Take<T> = unsafe extern "C" fn(*mut c_void, &T);
+type WriteBytes = unsafe extern "C" fn(*mut c_void, *const c_char, usize);
+
+#[repr(C)]
+pub(super) struct CollectorCallbacks {
+    pub property: *const c_char,
+    pub ttl: bool,
+    pub create: extern "C" fn(bool) -> *mut c_void,
+    pub add: Take<TableEntry>,
+    pub finish: unsafe extern "C" fn(*mut c_void, *mut c_void, WriteBytes),
+    pub release: unsafe extern "C" fn(*mut c_void),
+}
+
 unsafe extern "C" {
+    pub(super) fn tierkv_collect_property(options: *mut rocksdb_options_t, of: CollectorCallbacks);
+    pub(super) fn tierkv_list_tables(
+        db: *mut rocksdb_t,
+        column: *mut rocksdb_column_family_handle_t,
+        state: *mut c_void,
+        take: Take<TableInfo>,
+    );
+    pub(super) fn tierkv_table_facts(
+        db: *mut rocksdb_t,
+        column: *mut rocksdb_column_family_handle_t,
+        table: &TableInfo,
+        property: *const c_char,
+        state: *mut c_void,
+        take: Take<TableFacts>,
+        error: *mut *mut c_char,
+    );
+    pub(super) fn tierkv_read_table(
+        db: *mut rocksdb_t,
+        column: *mut rocksdb_column_family_handle_t,
+        table: &TableInfo,
+        state: *mut c_void,
+        take: Take<TableEntry>,
+        error: *mut *mut c_char,
+    );
+    pub(super) fn tierkv_drop_tables(
+        db: *mut rocksdb_t,
+        column: *mut rocksdb_column_family_handle_t,
+        tables: *const TableInfo,
+        count: usize,
+        error: *mut *mut c_char,
+    );
+    pub(super) fn tierkv_last_write(
+        db: *mut rocksdb_t,
+        column: *mut rocksdb_column_family_handle_t,
+        key: *const c_char,
+        key_size: usize,
+        error: *mut *mut c_char,
+    ) -> u64;
+    pub(super) fn tierkv_compacts_automatically(
+        db: *mut rocksdb_t,
+        column: *mut rocksdb_column_family_handle_t,
+    ) -> bool;
+    pub(super) fn tierkv_hold_compactions(db: *mut rocksdb_t, hold: bool);
+    pub(super) fn tierkv_skip_to_sequence(db: *mut rocksdb_t, sequence: u64) -> bool;
+    pub(super) fn tierkv_save_options(db: *mut rocksdb_t, error: *mut *mut c_char);
+    pub(super) fn tierkv_resume(db: *mut rocksdb_t, error: *mut *mut c_char);
+    pub(super) fn tierkv_skipped_deletions() -> *const u64;
+    pub(super) fn tierkv_start_text_log(options: *mut rocksdb_options_t, dir: *const c_char);
+    pub(super) fn tierkv_flatten_ranges(batch: *mut rocksdb_writebatch_t, most_ranges: usize);
+    pub(super) fn tierkv_flatten_on_replay(options: *mut rocksdb_options_t, most_ranges: usize);
     pub(super) fn tierkv_watch_tables(options: *mut rocksdb_options_t, callbacks: TableCallbacks);
     pub(super) fn tierkv_use_prefix_memtable(options: *mut rocksdb_options_t);
     pub(super) fn tierkv_skip_incompressible(options: *mut rocksdb_options_t);
-    pub(super) fn tierkv_block_cache_create(metadata: usize, most_data: usize) -> *mut c_void;
+    pub(super) fn tierkv_block_cache_create(budget: usize, most_budget: usize) -> *mut c_void;
     pub(super) fn tierkv_block_cache_destroy(cache: *mut c_void);
     pub(super) fn tierkv_block_cache_install(cache: *mut c_void, options: *mut rocksdb_options_t);
     pub(super) fn tierkv_block_cache_resize(cache: *mut c_void, metadata: usize, data: usize);
@@ -61,9 +168,13 @@ unsafe extern "C" {
         start_size: usize,
         end: *const c_char,
         end_size: usize,
+        rewrite_blobs: bool,
         error: *mut *mut c_char,
     );
 }
+
+/// What the Env answers when it has been told not to write the OPTIONS file just now.
+pub(crate) const OPTIONS_PUT_OFF: &str = "the OPTIONS file is written later";
 
 /// Runs a call that reports failure through its last argument.
 pub(super) fn checked<T>(call: impl FnOnce(*mut *mut c_char) -> T) -> Result<T> {
@@ -80,6 +191,7 @@ pub(super) fn checked<T>(call: impl FnOnce(*mut *mut c_char) -> T) -> Result<T> 
 /// that file cannot be written, so it has succeeded then too. The next open writes the file anew.
 pub(super) fn reconfigure(call: impl FnOnce(*mut *mut c_char)) -> Result<()> {
     match checked(call) {
+        Err(error) if error.to_string().contains(OPTIONS_PUT_OFF) => Ok(()),
         Err(error) if error.to_string().contains("Unable to persist options") => {
             tracing::warn!(%error, "the OPTIONS file is out of date");
             Ok(())

@@ -1,7 +1,6 @@
 //! The files that make up one consistent state. The parent module has the safety argument.
 
 use std::ffi::CStr;
-use std::ptr;
 
 use super::Rocks;
 use super::ffi::{self, checked};
@@ -27,14 +26,19 @@ impl Rocks {
 }
 
 impl FrozenFiles<'_> {
-    /// Flushes the memtables and lists what a copy needs.
+    /// Lists what a copy needs, the logs of what has not been flushed included.
     pub fn list(&self) -> Result<Vec<LiveFile>> {
         // SAFETY: see the parent module. Indexes are in range, and all that the list lends is
         // copied before it is destroyed.
         unsafe {
+            let options = ffi::rocksdb_livefiles_storage_info_options_create();
+            // Its own flush would take the column families one by one, and start a log for each.
+            ffi::rocksdb_livefiles_storage_info_options_set_wal_size_for_flush(options, u64::MAX);
             let list = checked(|error| {
-                ffi::rocksdb_get_livefiles_storage_info(self.0.raw, ptr::null(), error)
-            })?;
+                ffi::rocksdb_get_livefiles_storage_info(self.0.raw, options, error)
+            });
+            ffi::rocksdb_livefiles_storage_info_options_destroy(options);
+            let list = list?;
             let file = |index| {
                 let name = ffi::rocksdb_livefiles_storage_info_relative_filename(list, index);
                 let mut length = 0;

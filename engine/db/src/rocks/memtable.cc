@@ -16,6 +16,7 @@
 #include <bit>
 #include <cstring>
 #include <random>
+#include <utility>
 
 #include "db/lookup_key.h"
 #include "inner.h"
@@ -26,7 +27,8 @@ using namespace rocksdb;
 namespace {
 
 constexpr int kMostLevels = 12;
-constexpr size_t kChunkBytes = 4096;
+// Nodes are cut from chunks, which start small since there may be a thousand memtables.
+constexpr size_t kFirstChunkBytes = 256, kMostChunkBytes = 4096;
 // The sequence number and type that end an internal key.
 constexpr size_t kSuffixBytes = 8;
 
@@ -161,8 +163,8 @@ class PrefixSkipList final : public MemTableRep {
 
   char* TakeBytes(size_t bytes) {
     if (chunk_left_ < bytes) {
-      chunk_ = allocator_->AllocateAligned(kChunkBytes);
-      chunk_left_ = kChunkBytes;
+      chunk_ = allocator_->AllocateAligned(next_chunk_);
+      chunk_left_ = std::exchange(next_chunk_, std::min(2 * next_chunk_, kMostChunkBytes));
     }
     chunk_left_ -= bytes;
     return chunk_ + chunk_left_;
@@ -199,7 +201,7 @@ class PrefixSkipList final : public MemTableRep {
   // The writer's own. On each level, `path_` has the last node up to the newest.
   alignas(64) Node* path_[kMostLevels];
   char* chunk_ = nullptr;
-  size_t chunk_left_ = 0;
+  size_t chunk_left_ = 0, next_chunk_ = kFirstChunkBytes;
   std::minstd_rand random_;
 };
 

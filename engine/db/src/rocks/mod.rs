@@ -17,6 +17,7 @@ mod live_files;
 mod options;
 mod stalls;
 mod table_watch;
+mod tables;
 
 use std::ffi::{CStr, CString, c_int};
 use std::path::Path;
@@ -25,18 +26,20 @@ use std::sync::Arc;
 
 use rocksdb::{AsRawPtr, Options};
 
-pub(crate) use self::batch::{Durability, WriteBatch};
+pub(crate) use self::batch::{Durability, MOST_RANGE_DELETIONS, WriteBatch};
 pub(crate) use self::block_cache::BlockCache;
 pub(crate) use self::column::Column;
 pub(crate) use self::cursor::Values;
 pub(crate) use self::events::Events;
+pub(crate) use self::ffi::OPTIONS_PUT_OFF;
 use self::ffi::{c_path, c_string, checked, reconfigure};
 pub(crate) use self::live_files::LiveFile;
 pub(crate) use self::options::{
-    NamedSize, flush_one_at_a_time, set_builtin_merge_operator, skip_incompressible,
-    use_prefix_memtable,
+    NamedSize, flatten_on_replay, flush_one_at_a_time, limit_range_deletions,
+    set_builtin_merge_operator, skip_incompressible, use_prefix_memtable,
 };
 pub(crate) use self::table_watch::report_hot_blocks;
+pub(crate) use self::tables::{Collector, Stored, Table, collect_property};
 use crate::base::error::{Error, ErrorKind, Result};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -81,9 +84,12 @@ impl Rocks {
             let (options, path, count) = (options.as_raw_ptr(), path.as_ptr(), each.len() as c_int);
             let (names, each, handles) = (names.as_ptr(), each.as_ptr(), handles.as_mut_ptr());
             match mode {
-                Mode::ReadWrite => ffi::rocksdb_open_column_families(
-                    options, path, count, names, each, handles, error,
-                ),
+                Mode::ReadWrite => {
+                    ffi::tierkv_start_text_log(options, path);
+                    ffi::rocksdb_open_column_families(
+                        options, path, count, names, each, handles, error,
+                    )
+                }
                 Mode::ReadOnly => ffi::rocksdb_open_for_read_only_column_families(
                     options, path, count, names, each, handles, 0, error,
                 ),
@@ -127,6 +133,49 @@ impl Rocks {
     pub fn sequence(&self) -> u64 {
         // SAFETY: see the module.
         unsafe { ffi::rocksdb_get_latest_sequence_number(self.raw) }
+    }
+
+    /// Makes the next write take the number after `sequence`, and says whether that worked. The
+    /// batch shows that no write is under way.
+    pub fn skip_to(&self, sequence: u64, _: &mut WriteBatch) -> bool {
+        // SAFETY: see the module.
+        unsafe { ffi::tierkv_skip_to_sequence(self.raw, sequence) }
+    }
+
+    /// The sequence number of the oldest snapshot.
+    pub fn oldest_snapshot(&self) -> Option<u64> {
+        // The property is 0 also if there is none, and one may be released between the two calls.
+        let oldest = self.number(c"rocksdb.oldest-snapshot-sequence");
+        (oldest > 0 || self.number(c"rocksdb.num-snapshots") > 0).then_some(oldest)
+    }
+
+    /// Turns the memtables of `columns` into tables and waits for that. They share one new log and
+    /// one commit to the MANIFEST.
+    pub fn flush<'a>(&self, columns: impl IntoIterator<Item = &'a Column>) -> Result<()> {
+        let mut handles: Vec<_> = columns.into_iter().map(|column| column.raw).collect();
+        if handles.is_empty() {
+            return Ok(());
+        }
+        // SAFETY: see the module. The options live from their creation to their destruction.
+        checked(|error| unsafe {
+            let (options, count) = (ffi::rocksdb_flushoptions_create(), handles.len() as c_int);
+            // Otherwise it would first wait for compaction to catch up.
+            ffi::rocksdb_flushoptions_set_allow_write_stall(options, 1);
+            ffi::rocksdb_flushoptions_set_force_atomic_flush(options, (count > 1).into());
+            ffi::rocksdb_flush_cfs(self.raw, options, handles.as_mut_ptr(), count, error);
+            ffi::rocksdb_flushoptions_destroy(options);
+        })
+    }
+
+    /// Tries to take writes again after a full disk has stopped them. That flushes every memtable.
+    pub fn resume(&self) -> Result<()> {
+        // SAFETY: see the module.
+        checked(|error| unsafe { ffi::tierkv_resume(self.raw, error) })
+    }
+
+    pub fn save_options(&self) -> Result<()> {
+        // SAFETY: see the module.
+        checked(|error| unsafe { ffi::tierkv_save_options(self.raw, error) })
     }
 
     pub fn snapshot(self: &Arc<Self>) -> Snapshot {

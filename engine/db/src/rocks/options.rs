@@ -4,6 +4,7 @@ use std::ffi::{c_char, c_int};
 
 use rocksdb::{AsRawPtr, Options};
 
+use super::batch::MOST_RANGE_DELETIONS;
 use super::ffi::{self, c_string, reconfigure};
 use crate::base::error::Result;
 
@@ -17,6 +18,22 @@ pub(crate) fn use_prefix_memtable(options: &mut Options) {
 pub(crate) fn skip_incompressible(options: &mut Options) {
     // SAFETY: the options are live, and borrowed mutably.
     unsafe { ffi::tierkv_skip_incompressible(options.as_raw_ptr()) }
+}
+
+/// Has a memtable flushed once it has too many range deletions, also while a log is replayed.
+pub(crate) fn limit_range_deletions(options: &mut Options) {
+    // SAFETY: the options are live, and borrowed mutably.
+    unsafe {
+        let most = MOST_RANGE_DELETIONS as u32;
+        ffi::rocksdb_options_set_memtable_max_range_deletions(options.as_raw_ptr(), most);
+    }
+}
+
+/// Does what [`WriteBatch::flatten_ranges`](super::WriteBatch::flatten_ranges) does to each batch
+/// that is replayed from a log.
+pub(crate) fn flatten_on_replay(options: &mut Options) {
+    // SAFETY: the options are live, and borrowed mutably.
+    unsafe { ffi::tierkv_flatten_on_replay(options.as_raw_ptr(), MOST_RANGE_DELETIONS) }
 }
 
 /// Allows one flush at a time, and leaves compactions the share of the jobs that they had.

@@ -4,7 +4,9 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, UNIX_EPOCH};
 
-use tierkv::{Batch, ErrorKind, KeyRange, Namespace, NamespaceOptions, WriteOptions};
+use tierkv::{
+    Batch, Condition, Db, ErrorKind, KeyRange, Namespace, NamespaceOptions, WriteOptions,
+};
 
 use crate::support::*;
 
@@ -69,6 +71,53 @@ fn a_key_that_is_renewed_during_a_read_is_never_missing() {
         renew(&leases).unwrap();
         *renewing.lock().unwrap() = Some(leases.clone());
         assert!(read(&leases), "read {index}");
+    }
+}
+
+#[test]
+fn a_key_is_not_seen_to_expire_while_a_write_that_found_it_alive_is_committed() {
+    let clock = FakeClock::default();
+    let Fresh(db, _dir) = &fresh(clock.install(options().memory(1 << 30)));
+    let leases = db.create_namespace("leases", NamespaceOptions::new().ttl(true)).unwrap();
+    leases.put_with("lease", "old", WriteOptions::new().ttl(MINUTE)).unwrap();
+    // The other puts make the commit long, and show that it has begun.
+    let mut batch = Batch::new();
+    (0..200_000).for_each(|number| _ = batch.put(key(number), ""));
+    batch.namespace(&leases).require("lease", Condition::Exists).put("lease", "new");
+    let before = db.stats().memory.memtable_bytes;
+    std::thread::scope(|scope| {
+        scope.spawn(|| db.write(&batch).unwrap());
+        while db.stats().memory.memtable_bytes < before + 500_000 {
+            std::thread::yield_now();
+        }
+        clock.advance(60);
+        assert!(leases.scan(KeyRange::all()).next().is_some(), "it is gone, and about to return");
+    });
+}
+
+#[test]
+fn leases_end_on_time_after_the_clock_has_jumped_forward_and_back() {
+    let (clock, root) = (FakeClock::default(), scratch());
+    let open = |name| Db::open(root.path().join(name), clock.install(options())).unwrap();
+    let db = open("db");
+    let leases = db.create_namespace("leases", NamespaceOptions::new().ttl(true)).unwrap();
+    let lease = |key, minutes| leases.put_with(key, "", WriteOptions::new().ttl(MINUTE * minutes));
+    lease("before", 1).unwrap();
+    clock.set(1_000_000);
+    assert_eq!(leases.get("before").unwrap(), None);
+    clock.set(10);
+    lease("short", 1).and_then(|_| lease("long", 2)).unwrap();
+    let expires_at = leases.get_entry("short").unwrap().unwrap().expires_at;
+    assert_eq!(expires_at, Some(UNIX_EPOCH + Duration::from_secs(70)));
+    clock.set(70);
+    assert_eq!(contents(&leases).into_keys().collect::<Vec<_>>(), [b"long"]);
+
+    db.backup(root.path().join("backup")).unwrap();
+    drop((leases, db));
+    let copies = ["db", "backup"].map(|name| open(name).namespace("leases").unwrap());
+    for (seconds, alive) in [(129, 1), (130, 0)] {
+        clock.set(seconds);
+        assert!(copies.iter().all(|leases| contents(leases).len() == alive));
     }
 }
 

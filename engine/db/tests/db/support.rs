@@ -72,6 +72,19 @@ pub fn files_ending(dir: &Path, suffix: &str) -> Vec<PathBuf> {
     files(dir).into_keys().filter(|path| path.to_string_lossy().ends_with(suffix)).collect()
 }
 
+/// The names in `dir` that end so. Unlike `files_ending`, it suits a database that is at work.
+pub fn count_ending(dir: &Path, suffix: &str) -> usize {
+    let names = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().file_name());
+    names.filter(|name| name.to_string_lossy().ends_with(suffix)).count()
+}
+
+/// The size of what is in `dir`, but for the ring, whose size is fixed.
+pub fn disk_use(dir: &Path) -> u64 {
+    let entries = fs::read_dir(dir).unwrap().map(Result::unwrap);
+    let counted = entries.filter(|entry| entry.file_name() != "TIERKV.ring");
+    counted.filter_map(|entry| entry.metadata().ok()).map(|it| it.len()).sum()
+}
+
 /// The lines of the newest OPTIONS file.
 pub fn saved_options(dir: &Path) -> BTreeSet<String> {
     let is_options = |path: &Path| path.to_string_lossy().contains("OPTIONS-");
@@ -116,6 +129,10 @@ impl FakeClock {
 
     pub fn advance(&self, seconds: u64) {
         self.0.fetch_add(seconds, SeqCst);
+    }
+
+    pub fn set(&self, seconds: u64) {
+        self.0.store(seconds, SeqCst);
     }
 }
 

@@ -63,8 +63,8 @@ fn a_failed_backup_leaves_the_database_healthy_and_its_name_free() {
     machine.disk.mount("/backups", Medium::Ssd, ROOMY);
     machine.store(0..500, 1);
     let db = machine.open();
-    // Only numbered files, of which the tables come first and go through the cache.
-    machine.disk.inject(Rule::new(Fault::Io).on(&[Call::Sync]).path("/backups/monday/0"));
+    // Tables go through the cache, whose errors stick for the database's own.
+    machine.disk.inject(Rule::new(Fault::Io).on(&[Call::Sync]).path(".sst"));
     assert_eq!(db.backup("/backups/monday").unwrap_err().kind(), ErrorKind::Io);
     db.health().unwrap();
     machine.disk.heal();

@@ -1,6 +1,10 @@
 //! A disk fills: writes get a clear error, reads go on, and writes resume when there is room.
 
-use tierkv::{Batch, Db, ErrorKind};
+use std::sync::mpsc;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use tierkv::{Batch, Db, ErrorKind, KeyRange, NamespaceOptions, WriteOptions};
 use tierkv_fs::io::sim::{Call, Crash, Fault, Rule};
 
 use crate::machine::*;
@@ -113,4 +117,110 @@ fn a_writer_that_waits_for_a_compaction_with_no_room_gets_an_error() {
     ["/ssd0", "/ssd1"].iter().for_each(|device| machine.disk.set_capacity(device, ROOMY));
     (0..STORED).for_each(|number| put_when_possible(&db, number));
     assert_eq!(prefix_held(&db, 1), STORED);
+}
+
+/// Who takes the last of the space.
+#[derive(Clone, Copy, PartialEq)]
+enum Filler {
+    Ourselves,
+    AnotherProgram,
+}
+
+/// Fills the disks, has `empty` get rid of every record, and expects the space back unasked.
+fn is_emptied(empty: fn(&Db, u64, &dyn Fn())) {
+    const CAPACITY: u64 = 16 << 20;
+    let run = |filler, devices| {
+        let (machine, expired) = (Machine::new(1, devices), Arc::new(OnceLock::new()));
+        let disks: &[&str] = if devices == 0 { &["/data"] } else { &["/ssd0", "/ssd1"] };
+        disks
+            .iter()
+            .for_each(|disk| machine.disk.set_capacity(disk, CAPACITY / disks.len() as u64));
+        let used = || disks.iter().map(|disk| machine.disk.used(disk)).sum::<u64>();
+        let time = expired.clone();
+        let clock = move || std::time::UNIX_EPOCH + time.get().copied().unwrap_or_default();
+        let db = Db::open(DIR, machine.options().rocksdb_options("").clock(clock)).unwrap();
+        let records = db.create_namespace("records", NamespaceOptions::new().ttl(true)).unwrap();
+        let lifetime = WriteOptions::new().ttl(Duration::from_secs(60));
+        let put = |number| records.put_with(key(number), value(number, 1), lifetime);
+        let stored = (0..).find(|&number| {
+            if number == 16_000 && filler == Filler::AnotherProgram {
+                squeeze(&machine, disks, 0);
+            }
+            put(number).inspect_err(|error| assert_eq!(error.kind(), ErrorKind::NoSpace)).is_err()
+        });
+        let full = used();
+        assert!(full > CAPACITY / 2, "only {full} bytes could be used");
+        drop(records);
+        empty(&db, stored.unwrap(), &|| expired.set(Duration::from_secs(60)).unwrap());
+        eventually("the space is back", || used() < full / 4);
+        (0..2000).for_each(|number| put_when_possible(&db, number));
+    };
+    std::thread::scope(|scope| {
+        for filler in [Filler::Ourselves, Filler::AnotherProgram] {
+            [0, 2].map(|devices| scope.spawn(move || run(filler, devices)));
+        }
+    });
+}
+
+#[test]
+fn a_range_deletion_gets_the_user_out() {
+    is_emptied(|db, _, _| {
+        _ = db.namespace("records").unwrap().delete_range(KeyRange::all()).unwrap()
+    });
+}
+
+#[test]
+fn deleting_each_key_and_compacting_gets_the_user_out() {
+    is_emptied(|db, stored, _| {
+        let records = db.namespace("records").unwrap();
+        (0..=stored).for_each(|number| _ = records.delete(key(number)).unwrap());
+        db.compact().unwrap();
+    });
+}
+
+#[test]
+fn dropping_the_namespace_gets_the_user_out() {
+    is_emptied(|db, _, _| db.drop_namespace("records").unwrap());
+}
+
+#[test]
+fn expiry_gets_the_user_out() {
+    is_emptied(|_, _, expire| expire());
+}
+
+/// If a later flush could finish first, RocksDB would delete its table and then install it.
+#[test]
+fn writes_resume_after_a_slow_flush_of_two_memtables_has_failed() {
+    let machine = Machine::new(1, 0);
+    let options = "write_buffer_size=65536;arena_block_size=4096;max_background_jobs=8;\
+                   max_write_buffer_number=8;min_write_buffer_number_to_merge=2";
+    let db = Db::open(DIR, machine.options().rocksdb_options(options)).unwrap();
+    let number = |path: &std::path::PathBuf| {
+        let name = path.file_name()?.to_str()?;
+        name.trim_matches(|it: char| !it.is_ascii_digit()).parse::<u64>().ok()
+    };
+    // Two logs come before the first table.
+    let first_table = machine.disk.files(DIR).iter().filter_map(number).max().unwrap() + 3;
+    let first_table = format!("{DIR}/{first_table:06}.sst");
+    machine.disk.inject(Rule::new(Fault::NoSpace).on(&[Call::Write]).path(&first_table));
+    let ((begun, has_begun), (go_on, may_go_on)) = (mpsc::channel(), mpsc::channel::<()>());
+    machine.disk.before_changing(first_table, move || {
+        begun.send(()).unwrap();
+        let _ = may_go_on.recv();
+    });
+    let mut written = 0;
+    while machine.files_ending(".log").len() < 3 {
+        fill(&db, written..written + 1, 1);
+        written += 1;
+    }
+    has_begun.recv_timeout(Duration::from_secs(60)).expect("the table has another name");
+    fill(&db, written..2 * written + 20, 1);
+    // Long enough for the later flush, if it may run.
+    std::thread::sleep(Duration::from_millis(500));
+    drop(go_on);
+
+    eventually("the flush fails", || machine.disk.faults_injected() > 0);
+    (2 * written + 20..1500).for_each(|number| put_when_possible(&db, number));
+    db.flush().unwrap();
+    assert_eq!(prefix_held(&db, 1), 1500);
 }

@@ -3,6 +3,7 @@
 mod devices;
 mod failed_io;
 mod full_disk;
+mod interrupted;
 mod ledger;
 mod lost_ring;
 mod machine;

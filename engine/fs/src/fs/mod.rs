@@ -9,6 +9,7 @@ mod nodes;
 mod offline;
 mod opening;
 mod relink;
+mod reserve;
 mod warmth;
 
 use std::path::Path;
@@ -18,6 +19,7 @@ pub use attachment::Attachment;
 pub use file::{File, ReadRequest};
 pub use namespace::Metadata;
 use parking_lot::Mutex;
+pub use reserve::{HeldSpace, Place};
 
 use crate::cache::{Cache, Misses};
 use crate::directory::{Context, Key};

@@ -21,7 +21,7 @@ mod survey;
 mod twins;
 mod verify;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
@@ -67,6 +67,10 @@ impl Member {
 impl Volume {
     pub fn has_devices(&self) -> bool {
         !self.members.is_empty()
+    }
+
+    pub fn folders(&self) -> impl Iterator<Item = &Path> {
+        self.members.iter().map(|member| &*member.folder)
     }
 
     fn disk(&self) -> &dyn Disk {

@@ -17,7 +17,6 @@ use crate::base::range::KeyRange;
 use crate::engine::Engine;
 use crate::engine::read::{Attempt, Moment, Source};
 use crate::parts::catalog::Family;
-use crate::parts::expiry;
 use crate::parts::records::{Probe, Ticket};
 
 /// A key with its value.
@@ -61,7 +60,7 @@ impl Reader {
         Ok(source.decode(source.stored(key.as_ref())?)?.map(|found| Entry {
             key: Bytes::copy_from_slice(key.as_ref()),
             value: found.value,
-            expires_at: expiry::to_system_time(found.expiry),
+            expires_at: self.engine.clock.to_system_time(found.expiry),
         }))
     }
 

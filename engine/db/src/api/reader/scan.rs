@@ -7,17 +7,18 @@ use std::collections::VecDeque;
 use std::fmt;
 use std::ops::ControlFlow;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use bytes::{Bytes, BytesMut};
 
 use super::{Entry, Reader};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::limits::check_size;
-use crate::base::mutation::Millis;
 use crate::base::range::{KeyRange, successor};
 use crate::engine::read::Moment;
+use crate::engine::walk::Walk;
 use crate::env::Intent;
-use crate::parts::expiry;
+use crate::parts::empty_ranges::Stretch;
 use crate::rocks::Values;
 
 /// Without a limit, runs start this short and grow, since many callers want only the first few.
@@ -25,6 +26,9 @@ const FIRST_RUN_ENTRIES: u64 = 16;
 const MAX_RUN_ENTRIES: u64 = 1024;
 const MAX_VISIT_ENTRIES: u64 = 8192;
 const MAX_RUN_BYTES: usize = 256 << 10;
+
+/// How many dead entries `try_next` steps over, in all, before it leaves the rest to `next`.
+const PATIENCE: u64 = 512;
 
 /// Entries share buffers of this size, which saves an allocation each.
 const BUFFER_BYTES: usize = 14 << 10;
@@ -59,6 +63,8 @@ pub struct Scan {
     keys_only: bool,
     remaining: Option<u64>,
     run_entries: u64,
+    /// What is left of `PATIENCE`.
+    patience: u64,
     ready: VecDeque<Entry>,
     /// Reported after the entries that came before it.
     failure: Option<Error>,
@@ -78,6 +84,7 @@ impl Scan {
             keys_only: false,
             remaining: None,
             run_entries: FIRST_RUN_ENTRIES,
+            patience: PATIENCE,
             ready: VecDeque::new(),
             failure: None,
             finished: false,
@@ -121,13 +128,15 @@ impl Scan {
         self.reader.moment.as_ref().map_or(0, |moment| moment.snapshot.sequence())
     }
 
-    /// Like `next`, but fails with [`ErrorKind::WouldBlock`] rather than touch the disk. The scan
-    /// can be continued after that.
+    /// Like `next`, but fails with [`ErrorKind::WouldBlock`] rather than touch the disk or step over
+    /// many deleted or expired keys. The scan can be continued after that.
     pub fn try_next(&mut self) -> Option<Result<Entry>> {
         if self.needs_run() {
-            let fs = self.reader.engine.fs.clone();
-            match fs.without_waiting(|| self.read_run()) {
-                (Err(_), misses) if !misses.is_empty() => {
+            let engine = self.reader.engine.clone();
+            match engine.without_waiting(|| self.read_run(false)) {
+                (Err(error), misses)
+                    if !misses.is_empty() || error.kind() == ErrorKind::WouldBlock =>
+                {
                     return Some(self.ready.pop_front().ok_or_else(Error::would_block));
                 }
                 (outcome, _) => self.note(outcome),
@@ -162,7 +171,7 @@ impl Scan {
             return Err(error);
         }
         while !stopped && !self.finished {
-            self.walk(MAX_VISIT_ENTRIES, |key, value, _| {
+            self.walk(MAX_VISIT_ENTRIES, true, |key, value, _| {
                 stopped = visitor(key, value).is_break();
                 !stopped
             })?;
@@ -194,13 +203,13 @@ impl Scan {
     }
 
     /// Copies out at least one entry, unless the scan is finished or fails.
-    fn read_run(&mut self) -> Result<()> {
+    fn read_run(&mut self, may_wait: bool) -> Result<()> {
         let wanted = self.remaining.unwrap_or(self.run_entries).min(MAX_RUN_ENTRIES);
         self.run_entries = (self.run_entries * 4).min(MAX_RUN_ENTRIES);
         let mut ready = std::mem::take(&mut self.ready);
         ready.reserve(wanted as usize);
         let (mut buffer, mut bytes) = (BytesMut::new(), 0);
-        let outcome = self.walk(wanted, |key, value, expiry| {
+        let outcome = self.walk(wanted, may_wait, |key, value, expires_at| {
             let size = key.len() + value.len();
             if buffer.capacity() < size {
                 let rest_of_run = size.saturating_mul(wanted as usize - ready.len());
@@ -210,7 +219,7 @@ impl Scan {
             buffer.extend_from_slice(value);
             let mut value = buffer.split().freeze();
             let key = value.split_to(key.len());
-            ready.push_back(Entry { key, value, expires_at: expiry::to_system_time(expiry) });
+            ready.push_back(Entry { key, value, expires_at });
             bytes += size;
             bytes < MAX_RUN_BYTES
         });
@@ -222,7 +231,8 @@ impl Scan {
     fn walk(
         &mut self,
         most: u64,
-        mut take: impl FnMut(&[u8], &[u8], Millis) -> bool,
+        may_wait: bool,
+        mut take: impl FnMut(&[u8], &[u8], Option<SystemTime>) -> bool,
     ) -> Result<()> {
         self.reader.family.check_alive()?;
         self.advance_range();
@@ -240,34 +250,21 @@ impl Scan {
             }
             _ => Values::All,
         };
-        let snapshot = source.moment.map(|moment| &moment.snapshot);
-        let (start, end) = (self.range.start(), self.range.end());
         let knows_length = self.remaining.is_some() && !self.reverse;
         let _intent = if knows_length { Intent::Scan(most) } else { Intent::Unknown }.declare();
-        let mut cursor = source.family.column.cursor(start, end, snapshot, self.reverse, values);
-        let (mut taken, mut last_key) = (0, Vec::new());
-        let mut step = || {
-            let Some((key, stored)) = cursor.advance()? else {
-                self.finished = true;
-                return Ok(false);
-            };
-            let (value, expiry) = source.split(stored)?;
-            if expiry <= source.time {
-                return Ok(true);
-            }
-            let value = if self.keys_only { &[] } else { value };
-            check_size("value", value.len(), source.max_bytes)?;
-            taken += 1;
-            key.clone_into(&mut last_key);
-            Ok(take(key, value, expiry) && taken < most)
-        };
-        let mut outcome = step();
-        while let Ok(true) = outcome {
-            outcome = step();
-        }
-        if taken > 0 {
-            self.position = Some(last_key.into());
-        }
+        let patience = (!may_wait).then_some(self.patience);
+        let mut walk = Walk { source, reverse: self.reverse, values, patience, last_key: None };
+        let mut taken = 0;
+        let outcome =
+            walk.run(Stretch::new(self.range.start(), self.range.end()), |key, value, expiry| {
+                let value = if self.keys_only { &[] } else { value };
+                check_size("value", value.len(), source.max_bytes)?;
+                taken += 1;
+                Ok(take(key, value, source.engine.clock.to_system_time(expiry)) && taken < most)
+            });
+        self.position = walk.last_key.map(Bytes::from);
+        self.patience = walk.patience.unwrap_or(PATIENCE);
+        self.finished |= matches!(outcome, Ok(true));
         self.remaining = self.remaining.map(|entries| entries - taken);
         self.finished |= self.remaining == Some(0);
         source.engine.memory.note_table_reads(1 + taken / 4);
@@ -280,7 +277,7 @@ impl Iterator for Scan {
 
     fn next(&mut self) -> Option<Result<Entry>> {
         if self.needs_run() {
-            let outcome = self.read_run();
+            let outcome = self.read_run(true);
             self.note(outcome);
         }
         self.pop()

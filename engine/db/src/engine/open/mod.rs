@@ -15,12 +15,15 @@ use tierkv_fs::Fs;
 pub(crate) use self::preflight::{LogState, exists, inspect};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::engine::Engine;
+use crate::engine::backup::destination::refuse_unfinished_copy;
+use crate::engine::upkeep::{Subject, Upkeep, UpkeepThreads};
 use crate::env::{Env, check_linked_version};
 use crate::options::{Configuration, Options};
-use crate::parts::catalog::{Catalog, Family};
+use crate::parts::catalog::Catalog;
 use crate::parts::combiner::Combiner;
 use crate::parts::memory::{Consumers, Governor, Memory, Plan};
 use crate::parts::records::RecordCache;
+use crate::parts::sequence::{Numbering, Start};
 use crate::parts::watch::Feed;
 use crate::parts::writer::Writer;
 use crate::rocks::{Events, Mode, Rocks};
@@ -42,10 +45,13 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
     if dir.as_os_str().is_empty() {
         return Err(Error::invalid("the database's path is empty"));
     }
+    refuse_unfinished_copy(&fs, dir)?;
     if !options.create_if_missing {
         require_database(&fs, dir)?;
     }
-    configuration.count_devices(&fs, dir);
+    configuration.count_tables(&fs, dir);
+    configuration.clock.load(&fs, dir)?;
+    let start = how_it_starts(&fs, dir, options)?;
 
     // After a crash of ours the ring holds the ends of the logs, so it has to be replayed first.
     let inspect = || {
@@ -73,13 +79,19 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
     let (rocks, columns) =
         Rocks::open(dir, &env, rocks_options, &findings.families, Mode::ReadWrite)?;
 
+    // Logs that outlive the opening would seem to have a gap where the sequence numbers skip.
+    if configuration.is_set_by_user("avoid_flush_during_recovery") {
+        rocks.flush(&columns)?;
+    }
+
     let mut catalog = Catalog::default();
     for (name, column) in findings.names.into_iter().zip(columns) {
-        catalog.insert(Family::new(name, column, 0));
+        catalog.insert(name, column, 0);
     }
     let catalog = Arc::new(RwLock::new(catalog));
     let records = Arc::new(RecordCache::new(options.record_cache));
-    let feed = Feed::new(configuration.watch_history(), rocks.sequence());
+    let (clock, hot_keys) = (configuration.clock.clone(), configuration.hot_keys.clone());
+    let feed = Feed::new(configuration.watch_history(), rocks.sequence(), clock.clone());
     let consumers = Consumers {
         fs: fs.clone(),
         records: records.clone(),
@@ -90,10 +102,24 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
         tier_pages: fs.stats().tier.map_or(0, |tier| tier.capacity_pages),
     };
     let memory = Memory::new(plan.budget, options.whole_process, consumers);
-    let counted = catalog.clone();
+    let upkeep = Upkeep::new(Subject {
+        catalog: catalog.clone(),
+        configuration: configuration.into(),
+        rocks: rocks.clone(),
+        events: events.clone(),
+        ledger: env.ledger.clone(),
+        memory: memory.clone(),
+        clock: clock.clone(),
+        fs: fs.clone(),
+        dir: dir.to_owned(),
+    });
+    let counted = upkeep.clone();
     Ok(Engine {
-        _governor: Governor::start(memory.clone(), move || counted.read().census())?,
+        _governor: Governor::start(memory.clone(), move || counted.census())?,
+        upkeep_threads: UpkeepThreads::start(&upkeep)?,
+        upkeep,
         catalog,
+        numbering: Numbering::new(start, rocks.sequence()),
         rocks,
         attachment: Some(attachment),
         instance: INSTANCES.fetch_add(1, Relaxed),
@@ -105,13 +131,25 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
         admission: Default::default(),
         backing_up: Default::default(),
         records,
-        hot_keys: configuration.hot_keys.clone(),
+        hot_keys,
         feed,
-        clock: configuration.clock.clone(),
+        clock,
         memory,
         events,
         read_threads: Default::default(),
-        configuration: configuration.into(),
+        ledger: env.ledger.clone(),
+    })
+}
+
+fn how_it_starts(fs: &Fs, dir: &Path, options: &Options) -> Result<Start> {
+    if !fs.exists(dir.join("CURRENT"))? {
+        return Ok(Start::Created);
+    }
+    // A backup leaves this file out, and RocksDB writes it as it opens.
+    let is_copy = !fs.exists(dir.join("IDENTITY"))?;
+    Ok(match is_copy || options.salvage_logs || fs.needs_recovery(dir)? {
+        true => Start::AfterCrashOrRestore,
+        false => Start::AfterCleanClose,
     })
 }
 

@@ -5,15 +5,16 @@ use std::borrow::Cow;
 use smallvec::SmallVec;
 
 use crate::base::error::{Error, Result};
-use crate::base::mutation::{Action, Effect, EffectKind, Mutation, Operation};
+use crate::base::mutation::{Action, Effect, EffectKind, Mutation, NEVER, Operation};
 use crate::base::range::successor;
 use crate::engine::Engine;
 use crate::engine::read::Source;
 use crate::parts::catalog::{Catalog, Family};
 use crate::parts::combiner::Outcomes;
+use crate::parts::empty_ranges::{Stretch, View};
 use crate::parts::expiry;
 use crate::parts::writer::Writer;
-use crate::rocks::{Durability, Values, WriteBatch};
+use crate::rocks::{Durability, MOST_RANGE_DELETIONS};
 
 /// RocksDB's framing of an operation, and an expiry time, at most.
 const RECORD_OVERHEAD: usize = 32;
@@ -22,9 +23,10 @@ const RECORD_OVERHEAD: usize = 32;
 pub(super) struct Group<'a> {
     engine: &'a Engine,
     catalog: &'a Catalog,
-    batch: &'a mut WriteBatch,
+    writer: &'a mut Writer,
     unsynced: Durability,
     sync: bool,
+    has_stopped_clock: bool,
     effects: SmallVec<[Effect<'a>; 2]>,
     /// The family of each effect.
     families: SmallVec<[&'a Family; 2]>,
@@ -49,9 +51,10 @@ impl<'a> Group<'a> {
         let mut group = Group {
             engine,
             catalog: &catalog,
-            batch: &mut writer.batch,
+            writer,
             unsynced,
             sync: false,
+            has_stopped_clock: false,
             effects: SmallVec::new(),
             families: SmallVec::new(),
             members: SmallVec::new(),
@@ -72,6 +75,7 @@ impl<'a> Group<'a> {
         let outcome = self.check_guards(&mutation).and_then(|()| {
             mutation.operations.iter().try_for_each(|operation| self.stage(operation, &mutation))
         });
+        let outcome = outcome.and_then(|()| self.admit(staged));
         if outcome.is_ok() {
             self.sync |= mutation.sync;
             self.members.push((self.outcomes.len(), self.effects.len()));
@@ -88,11 +92,16 @@ impl<'a> Group<'a> {
         guards.any(|guard| self.effects.iter().any(|it| it.touches(guard.family, guard.key)))
     }
 
-    fn check_guards(&self, mutation: &Mutation) -> Result<()> {
+    fn check_guards(&mut self, mutation: &Mutation) -> Result<()> {
         for (index, guard) in mutation.guards.iter().enumerate() {
             let family = self.catalog.by_id(guard.family)?;
             let source = Source::latest(self.engine, family, mutation.time);
-            let current = source.value(source.stored(guard.key)?)?;
+            // Nobody may see the key expire before the write that relies on it can be seen.
+            let current = source.decode(source.stored(guard.key)?)?.filter(|found| {
+                self.has_stopped_clock |= found.expiry != NEVER;
+                found.expiry == NEVER || self.engine.clock.stop_before(found.expiry)
+            });
+            let current = current.map(|found| found.value);
             if !guard.expect.holds(current.as_deref()) {
                 return Err(Error::condition(index, current));
             }
@@ -108,6 +117,10 @@ impl<'a> Group<'a> {
                 return Err(Error::invalid(format!("namespace {name:?} was created without TTL")));
             }
             Action::Put { value, ttl } => {
+                let Engine { clock, fs, dir, .. } = self.engine;
+                if ttl.is_some() && clock.is_unsaved() {
+                    clock.save(fs, dir)?;
+                }
                 let expiry = family.ttl.then(|| expiry::deadline(mutation.time, ttl));
                 EffectKind::Put { value, expiry }
             }
@@ -126,20 +139,37 @@ impl<'a> Group<'a> {
 
     /// RocksDB needs an end for every range: one past the last key, stored or staged.
     fn past_last_key(&self, family: &Family, start: &'a [u8]) -> Result<Cow<'a, [u8]>> {
-        let mut cursor = family.column.cursor(start, None, None, true, Values::None);
-        let stored = cursor.advance()?.map(|(key, _)| key);
+        let stored = Source::latest(self.engine, family, 0).last_key(start)?;
         let staged = self.effects.iter().filter(|it| it.family == family.id).map(|it| it.key);
-        let last = staged.chain(stored).fold(start, Ord::max);
+        let last = staged.chain(stored.as_deref()).fold(start, Ord::max);
         Ok(Vec::from(successor(last)).into())
+    }
+
+    /// Counts the effects from `first` on, and now and then asks upkeep whether the disk has room.
+    fn admit(&mut self, first: usize) -> Result<()> {
+        let effects = &self.effects[first..];
+        let bytes = effects.iter().map(|it| (it.size() + RECORD_OVERHEAD) as u64).sum();
+        self.writer.unchecked_bytes = match self.writer.unchecked_bytes.checked_sub(bytes) {
+            Some(left) => left,
+            None => match self.engine.upkeep.admit(bytes) {
+                Err(_) if !effects.iter().any(|it| matches!(it.kind, EffectKind::Put { .. })) => 0,
+                allowed => allowed?,
+            },
+        };
+        Ok(())
     }
 
     fn commit(&mut self) {
         if self.members.is_empty() {
             return;
         }
+        let skipped = match self.effects.is_empty() {
+            true => Ok(()),
+            false => self.engine.skip_old_numbers(self.writer),
+        };
         // RocksDB gives each operation one number, and nobody else writes.
         let before = self.engine.rocks.sequence();
-        let outcome = self.write_effects();
+        let outcome = skipped.and_then(|()| self.write_effects(before + self.effects.len() as u64));
         if outcome.is_ok() {
             let mut start = 0;
             let commits = self.members.iter().filter_map(|&(_, end)| {
@@ -156,26 +186,59 @@ impl<'a> Group<'a> {
         self.sync = false;
     }
 
-    fn write_effects(&mut self) -> Result<()> {
-        let rocks = &self.engine.rocks;
+    /// `last` is the sequence number that the last effect takes.
+    fn write_effects(&mut self, last: u64) -> Result<()> {
+        let Engine { rocks, events, records, upkeep, .. } = self.engine;
         if self.effects.is_empty() {
             return if self.sync { rocks.sync_log() } else { Ok(()) };
         }
-        self.batch.reserve(self.effects.iter().map(|it| it.size() + RECORD_OVERHEAD).sum());
+        let (batch, mut ranges) = (&mut self.writer.batch, 0);
+        batch.reserve(self.effects.iter().map(|it| it.size() + RECORD_OVERHEAD).sum());
         for (effect, family) in self.effects.iter().zip(&self.families) {
             let (column, key) = (&family.column, effect.key);
             match &effect.kind {
-                EffectKind::Put { value, expiry: None } => self.batch.put(column, key, value, &[]),
-                EffectKind::Put { value, expiry: Some(expiry) } => {
-                    self.batch.put(column, key, value, &expiry.to_le_bytes());
+                EffectKind::Put { value, expiry } => {
+                    let suffix = expiry.map(u64::to_le_bytes);
+                    batch.put(column, key, value, suffix.as_ref().map_or(&[], |it| it));
+                    family.empty_ranges.note_put(key, last);
                 }
-                EffectKind::Delete => self.batch.delete(column, key),
-                EffectKind::DeleteUpTo { end } => self.batch.delete_range(column, key, end),
+                EffectKind::Delete => batch.delete(column, key),
+                EffectKind::DeleteUpTo { end } => {
+                    batch.delete_range(column, key, end);
+                    ranges += 1;
+                    // Now, so that the puts that follow are cut out. It holds for nobody yet.
+                    if ranges <= MOST_RANGE_DELETIONS {
+                        let (range, view) =
+                            (Stretch::new(key, Some(end)), View { sequence: last, time: 0 });
+                        family.empty_ranges.add(range, view, || Some((last, ())));
+                    }
+                }
             }
+        }
+        if ranges > MOST_RANGE_DELETIONS {
+            batch.flatten_ranges();
         }
         let durability = if self.sync { Durability::Synced } else { self.unsynced };
         let partitions: SmallVec<[_; 2]> = self.families.iter().map(|it| &it.records).collect();
-        let commit = || self.batch.commit(rocks, &self.engine.events, durability);
-        self.engine.records.around_commit(&self.effects, &partitions, commit)
+        let commit = || batch.commit(rocks, events, durability);
+        if let Err(error) = records.around_commit(&self.effects, &partitions, commit) {
+            self.families.iter().filter(|_| ranges > 0).for_each(|it| it.empty_ranges.forget());
+            return Err(error);
+        }
+        upkeep.note_commit(ranges as u64);
+        for (effect, family) in self.effects.iter().zip(&self.families) {
+            if family.wear.note_write(effect) {
+                upkeep.wake_cleaner();
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Group<'_> {
+    fn drop(&mut self) {
+        if self.has_stopped_clock {
+            self.engine.clock.run_on();
+        }
     }
 }

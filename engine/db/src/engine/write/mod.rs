@@ -2,12 +2,14 @@
 
 mod group;
 
+use std::time::Duration;
+
 use self::group::Group;
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::mutation::{Action, FamilyId, Mutation, Operation};
+use crate::base::mutation::{Action, Mutation};
 use crate::engine::Engine;
-use crate::engine::read::Source;
-use crate::parts::memory::{MemoryReservation, Plan};
+use crate::engine::read::{Moment, Source};
+use crate::parts::memory::MemoryReservation;
 use crate::parts::writer::Writer;
 use crate::rocks::Durability;
 
@@ -20,36 +22,59 @@ const LARGE_WRITE_BYTES: usize = 1 << 20;
 /// Each table that was begun before a device filled can fail in its turn.
 const RETRIES_FOR_SPACE: usize = 3;
 
+/// What RocksDB takes to sort out one range deletion, and we to keep it from overlapping others.
+const RANGE_DELETION_BYTES: usize = 256;
+
 impl Engine {
     pub fn write(&self, mutation: Mutation) -> Result<u64> {
+        match self.write_once(mutation) {
+            Err(error) if error.kind() == ErrorKind::NoSpace => {
+                self.write_on_full_disk(mutation, error)
+            }
+            outcome => outcome,
+        }
+    }
+
+    #[cold]
+    fn write_on_full_disk(&self, mutation: Mutation, mut error: Error) -> Result<u64> {
+        if !mutation.stores() {
+            return self.upkeep.with_reserve(|| self.write_once(mutation));
+        }
         for _ in 0..RETRIES_FOR_SPACE {
+            if !self.outlasts_lack_of_space() {
+                break;
+            }
             match self.write_once(mutation) {
-                Err(error)
-                    if error.kind() == ErrorKind::NoSpace && self.outlasts_lack_of_space() => {}
+                Err(again) if again.kind() == ErrorKind::NoSpace => error = again,
                 outcome => return outcome,
             }
         }
-        self.write_once(mutation)
+        Err(error)
     }
 
-    /// When only one of several devices is full, the failed table is written again elsewhere.
+    /// A compaction may be about to free its input. And when only one of several devices is full,
+    /// the failed table is written again elsewhere.
     fn outlasts_lack_of_space(&self) -> bool {
+        while self.upkeep.shortage_may_pass() && self.upkeep.shortage().is_some() {
+            std::thread::sleep(Duration::from_millis(10));
+        }
         self.has_room_elsewhere() && self.events.await_recovery()
     }
 
     fn has_room_elsewhere(&self) -> bool {
-        let needed = Plan::new(self.memory.budget()).memtables;
-        self.fs.free_space(&self.dir).is_ok_and(|free| free > needed)
+        let needed = self.memory.memtables().1;
+        self.upkeep.shortage().is_none()
+            && self.fs.free_space(&self.dir).is_ok_and(|free| free > needed)
     }
 
     fn write_once(&self, mut mutation: Mutation) -> Result<u64> {
-        let size = mutation.validate(&self.limits)?;
+        let size = self.memory_for(&mutation)?;
         mutation.sync |= self.sync_every_write;
-        self.warm_guards(&mutation);
+        self.read_ahead(&mutation);
         let apply = |writer: &mut Writer, mutations: &[Mutation]| {
             Group::apply(self, writer, mutations, Durability::Logged)
         };
-        if size <= MAX_COMBINED_BYTES && !self.memory.memtables_exceed_share(0) {
+        if size <= MAX_COMBINED_BYTES && !self.upkeep.lacks_room(0) {
             return self.combiner.submit(mutation, size, apply);
         }
         let _one_at_a_time = self.admission.lock();
@@ -59,9 +84,9 @@ impl Engine {
     }
 
     pub fn try_write(&self, mutation: Mutation) -> Result<u64> {
-        let size = mutation.validate(&self.limits)?;
+        let size = self.memory_for(&mutation)?;
         let waits = mutation.sync || self.sync_every_write || mutation.reads();
-        if waits || size > MAX_COMBINED_BYTES || self.memory.memtables_exceed_share(0) {
+        if waits || size > MAX_COMBINED_BYTES || self.upkeep.lacks_room(0) {
             return Err(Error::would_block());
         }
         // Each write that RocksDB refuses still uses up its share of the slowed rate.
@@ -74,22 +99,43 @@ impl Engine {
         drop(writer);
         match outcomes.swap_remove(0) {
             // `write` would wait this out.
-            Err(error) if error.kind() == ErrorKind::NoSpace && self.has_room_elsewhere() => {
+            Err(error)
+                if error.kind() == ErrorKind::NoSpace
+                    && (!mutation.stores()
+                        || self.upkeep.shortage_may_pass()
+                        || self.has_room_elsewhere()) =>
+            {
                 Err(Error::would_block())
             }
             outcome => outcome,
         }
     }
 
-    /// Spends a sequence number on a family that is still empty, to part what follows from all before.
-    pub fn number_creation(&self, writer: &mut Writer, family: FamilyId) {
-        let nothing = [Operation { family, key: &[][..], action: Action::Delete }];
-        // If it fails, the next write that succeeds serves as well.
-        Group::apply(self, writer, &[Mutation::new(&nothing, &[], false)], Durability::Logged);
+    /// Comes before each commit. See [`Numbering`](crate::parts::sequence::Numbering).
+    #[inline]
+    pub fn skip_old_numbers(&self, writer: &mut Writer) -> Result<()> {
+        self.numbering.skip_once(|sequence| self.rocks.skip_to(sequence, &mut writer.batch))
     }
 
-    /// Reads the guarded keys ahead of the turn, so that other writers do not wait for the disk.
-    fn warm_guards(&self, mutation: &Mutation) {
+    fn memory_for(&self, mutation: &Mutation) -> Result<usize> {
+        Ok(mutation.validate(&self.limits)? + mutation.ranges() * RANGE_DELETION_BYTES)
+    }
+
+    /// Makes the reads of a mutation ahead of the turn, so that other writers wait neither for the
+    /// disk nor for a walk over dead entries.
+    fn read_ahead(&self, mutation: &Mutation) {
+        for operation in mutation.operations {
+            if let Action::DeleteUpTo { end: None } = operation.action {
+                let (family, moment) = (
+                    self.catalog.read().by_id(operation.family).cloned(),
+                    Moment::now(self, false),
+                );
+                let _ = family.and_then(|family| {
+                    Source { moment: Some(&moment), ..Source::latest(self, &family, 0) }
+                        .last_key(operation.key)
+                });
+            }
+        }
         for guard in mutation.guards {
             let family = self.catalog.read().by_id(guard.family).cloned();
             // The read that counts comes later, and reports any failure.
@@ -100,9 +146,7 @@ impl Engine {
     /// RocksDB limits memtables by number, not size, and for each column family apart. Large values
     /// and many namespaces would overrun the budget, so those writers wait for a flush here.
     fn make_room(&self, size: usize) -> Result<Option<MemoryReservation>> {
-        if self.memory.memtables_exceed_share(size as u64) {
-            self.flush()?;
-        }
+        self.upkeep.make_room(size as u64)?;
         // One copy in the write batch, one in the memtable, and perhaps one for watchers.
         let copies = || 2 + self.feed.watchers().min(1);
         Ok((size >= LARGE_WRITE_BYTES).then(|| self.memory.reserve(copies() * size as u64)))

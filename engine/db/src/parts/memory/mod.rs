@@ -23,7 +23,7 @@ use tierkv_fs::Fs;
 use self::balance::{Balance, Sizes, Usage};
 pub(crate) use self::plan::Plan;
 use self::system::{Meter, Resident};
-pub(crate) use self::system::{default_budget, ram};
+pub(crate) use self::system::{default_budget, largest_budget, ram};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::stats::MemoryStats;
 use crate::parts::records::RecordCache;
@@ -61,6 +61,7 @@ pub(crate) struct Memory {
     meter: Meter,
     at_start: Resident,
     budget: AtomicU64,
+    memtable_share: AtomicU64,
     reserved: CachePadded<AtomicU64>,
     /// How much may be reserved before the caches have to be looked at again.
     reserved_cover: AtomicU64,
@@ -110,6 +111,7 @@ impl Memory {
             meter,
             at_start,
             budget: budget.into(),
+            memtable_share: Plan::new(budget).memtables.into(),
             reserved: CachePadded::default(),
             reserved_cover: 0.into(),
             table_reads: CachePadded::default(),
@@ -126,7 +128,6 @@ impl Memory {
     pub fn set_budget(&self, plan: &Plan) {
         let mut state = self.state.lock();
         self.budget.store(plan.budget, Relaxed);
-        self.consumers.memtables.set_buffer_size(plan.memtables as usize);
         state.balance.forget_peaks();
         self.rebalance(&mut state);
         self.give_back();
@@ -147,11 +148,19 @@ impl Memory {
         self.rebalance(&mut state);
     }
 
+    pub fn set_memtable_share(&self, bytes: u64) {
+        self.memtable_share.store(bytes, Relaxed);
+    }
+
+    /// What the memtables take, and their share.
+    pub fn memtables(&self) -> (u64, u64) {
+        (self.consumers.memtables.get_usage() as u64, self.memtable_share.load(Relaxed))
+    }
+
     /// Whether a write of `bytes` should wait for a flush first.
     pub fn memtables_exceed_share(&self, bytes: u64) -> bool {
-        let used = self.consumers.memtables.get_usage() as u64;
-        let share = self.consumers.memtables.get_buffer_size() as u64;
-        // Small writes are RocksDB's to pace, until they are well past the share.
+        let (used, share) = self.memtables();
+        // Small writes are left to flushes in the background, until they are well past the share.
         used > share / 4
             && used + bytes > if bytes > share / 64 { share } else { share + share / 8 }
     }
@@ -221,7 +230,7 @@ impl Memory {
         self.consumers.records.set_capacity(records);
         self.consumers.blocks.resize(plan.metadata, blocks);
         if pages.abs_diff(state.page_cache) > slack {
-            match self.consumers.fs.set_cache_size(pages.min(ram())) {
+            match self.consumers.fs.set_cache_size(pages.min(self.consumers.fs.largest_cache_size())) {
                 Ok(()) => state.page_cache = pages,
                 Err(error) => tracing::debug!(%error, "the page cache keeps its size for now"),
             }

@@ -14,6 +14,8 @@ pub(crate) struct Plan {
     pub metadata: u64,
     pub ring: u64,
     pub watch_history: u64,
+    /// The space that the tables have and could take. A small disk makes for small files.
+    pub disk: u64,
 }
 
 impl Plan {
@@ -33,25 +35,58 @@ impl Plan {
             metadata: budget / 4,
             ring: (budget / 32).clamp(MIB, 64 * MIB) / MIB * MIB,
             watch_history: (budget / 64).clamp(256 * KIB, 64 * MIB),
+            disk: u64::MAX,
         }
+    }
+
+    /// Keeps logs, flushes and compactions so small that they fit in the disk's reserve.
+    pub fn on_disk(self, disk: u64) -> Self {
+        let write_buffer = self.write_buffer.min((disk / 128).max(MIB));
+        Self { write_buffer, memtables: write_buffer * Self::WRITE_BUFFERS, disk, ..self }
+    }
+
+    pub fn has_sizes_of(&self, other: &Self) -> bool {
+        let sizes =
+            |it: &Self| [it.write_buffer, it.logs(), it.table(), it.base_level(), it.compaction()];
+        sizes(self) == sizes(other)
+    }
+
+    /// The free space that values may not take.
+    pub fn disk_reserve(&self) -> u64 {
+        (self.disk / 8).min(4 * self.memtables + 256 * MIB)
     }
 
     /// A namespace that is seldom written must not keep every log since its last flush.
     pub fn logs(&self) -> u64 {
-        4 * self.memtables
+        (4 * self.memtables).min((self.disk / 16).max(self.memtables))
     }
 
     pub fn arena_block(&self) -> u64 {
         (self.write_buffer / 8).min(256 * KIB)
     }
 
+    /// For every namespace but the default one. A thousand of these take an eighth of the share.
+    pub fn small_arena_block(&self) -> u64 {
+        (self.memtables / 8192).max(4 * KIB)
+    }
+
     pub fn table(&self) -> u64 {
-        self.write_buffer.clamp(4 * MIB, 64 * MIB)
+        self.write_buffer.clamp(4 * MIB, 64 * MIB).min((self.disk / 128).max(MIB))
+    }
+
+    /// The size of the first level below level 0.
+    pub fn base_level(&self) -> u64 {
+        (self.disk / 32).clamp(4 * MIB, 256 * MIB)
+    }
+
+    /// An open table takes about 12 KiB that no cache counts.
+    pub fn open_tables(&self) -> u64 {
+        (self.budget / 8 / (12 * KIB)).max(512)
     }
 
     /// Until a compaction ends, what is hot in it needs its room in the cache twice.
     pub fn compaction(&self) -> u64 {
-        (self.budget / 2).max(64 * MIB)
+        (self.budget / 2).max(64 * MIB).min((self.disk / 16).max(8 * MIB))
     }
 
     pub fn compaction_readahead(&self) -> u64 {

@@ -4,6 +4,8 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use rustix::process::{Resource, getrlimit};
+
 use super::Plan;
 
 /// Three quarters of the cgroup's limit, and at most half the RAM.
@@ -16,6 +18,16 @@ pub(crate) fn default_budget() -> u64 {
 pub(crate) fn ram() -> u64 {
     let info = rustix::system::sysinfo();
     info.totalram as u64 * u64::from(info.mem_unit)
+}
+
+/// The budget for which caches reserve address space, so that `budget` can be raised that far.
+/// Where address space is rationed, there is no room to spare.
+pub(crate) fn largest_budget(budget: u64) -> u64 {
+    let is_strict =
+        fs::read_to_string("/proc/sys/vm/overcommit_memory").is_ok_and(|mode| mode.trim() == "2");
+    let is_limited =
+        [Resource::As, Resource::Data].iter().any(|&it| getrlimit(it).current.is_some());
+    if is_strict || is_limited { budget } else { budget.max(ram()) }
 }
 
 /// The tightest limit on the process's cgroup and those above it, in version 1 or 2.

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
 use super::Change;
-use crate::base::mutation::{Effect, EffectKind, FamilyId};
+use crate::base::mutation::{Effect, EffectKind, FamilyId, NEVER};
 use crate::base::range::{KeyRange, successor};
-use crate::parts::expiry::{self, NEVER};
+use crate::parts::clock::Clock;
 
 const PUT: u8 = 0;
 const PUT_WITHOUT_VALUE: u8 = 1;
@@ -80,6 +80,7 @@ pub(super) fn decode(
     mut encoded: Bytes,
     family: FamilyId,
     range: &KeyRange,
+    clock: &Clock,
 ) -> Option<Vec<Change>> {
     let mut changes = Vec::new();
     while encoded.has_remaining() {
@@ -94,7 +95,7 @@ pub(super) fn decode(
             continue;
         }
         changes.push(match tag {
-            PUT => Change::Put { key, value: second, expires_at: expiry::to_system_time(expiry) },
+            PUT => Change::Put { key, value: second, expires_at: clock.to_system_time(expiry) },
             DELETE => Change::Delete { key },
             DELETE_RANGE => Change::DeleteRange {
                 start: key.max(range.start.clone()),

@@ -12,8 +12,12 @@ use super::index::Index;
 use crate::base::error::{Error, Result};
 use crate::base::mutation::{Effect, FamilyId};
 use crate::base::range::KeyRange;
+use crate::parts::clock::Clock;
 
-pub(crate) struct Feed(Mutex<State>);
+pub(crate) struct Feed {
+    state: Mutex<State>,
+    pub(super) clock: Arc<Clock>,
+}
 
 struct State {
     history: History,
@@ -39,26 +43,29 @@ struct Inbox {
     /// The last matching commit that was too large for the history.
     last_large: u64,
     waker: Option<Waker>,
-    end: Option<Error>,
+    /// Why it has ended, and the last commit before that. It must not resume after a later one.
+    end: Option<(Error, u64)>,
 }
 
 impl Inbox {
     /// Every matching commit up to here has been delivered.
     fn position(&self, head: u64) -> u64 {
+        let head = self.end.as_ref().map_or(head, |&(_, last)| last);
         self.delivered.max(if self.delivered >= self.last_match { head } else { self.quiet_until })
     }
 }
 
 impl Feed {
-    pub fn new(capacity: u64, sequence: u64) -> Arc<Self> {
+    pub fn new(capacity: u64, sequence: u64, clock: Arc<Clock>) -> Arc<Self> {
         let history = History::new(capacity as usize, sequence);
-        Arc::new(Self(Mutex::new(State { history, watchers: BTreeMap::new(), closed: false })))
+        let state = Mutex::new(State { history, watchers: BTreeMap::new(), closed: false });
+        Arc::new(Self { state, clock })
     }
 
     /// Records commits, given in order, and wakes the watchers that they concern.
     pub fn publish<'a>(&self, commits: impl Iterator<Item = (u64, &'a [Effect<'a>])>) {
         let mut wakers = Vec::new();
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         for (sequence, effects) in commits {
             let mut watched = false;
             let is_large = state.history.is_large(effects);
@@ -92,31 +99,34 @@ impl Feed {
         wakers.into_iter().for_each(Waker::wake);
     }
 
-    /// Ends the watchers of one family.
-    pub fn end_family(&self, family: FamilyId, reason: &Error) {
-        let index = self.0.lock().watchers.remove(&family);
-        index.into_iter().for_each(|index| end(&index, reason));
+    /// Ends the watchers of one family, and moves the others on to the number that its drop took.
+    pub fn end_family(&self, family: FamilyId, reason: &Error, sequence: u64) {
+        let mut state = self.state.lock();
+        let last = std::mem::replace(&mut state.history.head, sequence);
+        let wakers = end(state.watchers.remove(&family), reason, last);
+        drop(state);
+        wakers.into_iter().for_each(Waker::wake);
     }
 
     pub fn close(&self) {
-        let watchers = {
-            let mut state = self.0.lock();
-            state.closed = true;
-            std::mem::take(&mut state.watchers)
-        };
-        watchers.values().for_each(|index| end(index, &Error::closed()));
+        let mut state = self.state.lock();
+        state.closed = true;
+        let watchers = std::mem::take(&mut state.watchers).into_values();
+        let wakers = end(watchers, &Error::closed(), state.history.head);
+        drop(state);
+        wakers.into_iter().for_each(Waker::wake);
     }
 
     pub fn set_capacity(&self, capacity: u64) {
-        self.0.lock().history.set_capacity(capacity as usize);
+        self.state.lock().history.set_capacity(capacity as usize);
     }
 
     pub fn bytes(&self) -> u64 {
-        self.0.lock().history.bytes() as u64
+        self.state.lock().history.bytes() as u64
     }
 
     pub fn watchers(&self) -> u64 {
-        self.0.lock().watchers.values().map(|index| index.all().len() as u64).sum()
+        self.state.lock().watchers.values().map(|index| index.all().len() as u64).sum()
     }
 
     pub(super) fn register(
@@ -125,7 +135,7 @@ impl Feed {
         range: KeyRange,
         after: Option<u64>,
     ) -> Result<Arc<Interest>> {
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         let History { floor, head, .. } = state.history;
         let delivered = after.unwrap_or(head);
         if state.closed {
@@ -141,7 +151,7 @@ impl Feed {
     }
 
     pub(super) fn unregister(&self, interest: &Arc<Interest>) {
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         if let Some(index) = state.watchers.get_mut(&interest.family) {
             index.remove(interest);
             if index.all().is_empty() {
@@ -155,11 +165,11 @@ impl Feed {
 
     /// Takes up to `count` commits that may match. If there is none, `waker` hears of the next.
     pub(super) fn read(&self, interest: &Interest, count: usize, waker: &Waker) -> Result<Unread> {
-        let state = self.0.lock();
+        let state = self.state.lock();
         let mut inbox = interest.inbox.lock();
         if inbox.delivered >= inbox.last_match {
             inbox.waker = Some(waker.clone());
-            return inbox.end.clone().map_or(Ok(Unread::new()), Err);
+            return inbox.end.clone().map_or(Ok(Unread::new()), |(reason, _)| Err(reason));
         }
         let position = inbox.position(state.history.head);
         if position < state.history.floor {
@@ -169,7 +179,7 @@ impl Feed {
     }
 
     pub(super) fn position(&self, interest: &Interest) -> u64 {
-        let state = self.0.lock();
+        let state = self.state.lock();
         interest.inbox.lock().position(state.history.head)
     }
 }
@@ -180,13 +190,15 @@ impl Interest {
     }
 }
 
-fn end(index: &Index, reason: &Error) {
-    for interest in index.all() {
-        let waker = {
+/// Returns whom to wake.
+fn end(indexes: impl IntoIterator<Item = Index>, reason: &Error, last: u64) -> Vec<Waker> {
+    let mut wakers = Vec::new();
+    for index in indexes {
+        for interest in index.all() {
             let mut inbox = interest.inbox.lock();
-            inbox.end = Some(reason.clone());
-            inbox.waker.take()
-        };
-        waker.into_iter().for_each(Waker::wake);
+            inbox.end = Some((reason.clone(), last));
+            wakers.extend(inbox.waker.take());
+        }
     }
+    wakers
 }

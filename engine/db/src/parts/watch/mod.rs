@@ -152,7 +152,8 @@ impl Watcher {
                 return Ok(None);
             }
             for (sequence, encoded) in unread {
-                let changes = encoding::decode(encoded, self.interest.family, &self.interest.range)
+                let Interest { family, range, .. } = &*self.interest;
+                let changes = encoding::decode(encoded, *family, range, &self.feed.clock)
                     .ok_or_else(|| Error::fell_behind(sequence))?;
                 if !changes.is_empty() {
                     return Ok(Some(Commit { sequence, changes }));

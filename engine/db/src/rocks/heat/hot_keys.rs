@@ -1,7 +1,8 @@
 //! An approximate set of the keys that are read from tables again and again.
 
 use std::hash::BuildHasher;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use tierkv_fs::PAGE_SIZE;
 
@@ -9,22 +10,32 @@ const SLOTS: usize = 4;
 /// The low bits of a slot count reads, and the rest are its key's fingerprint.
 const COUNT: u16 = 7;
 const HOT_COUNT: u16 = 2;
-const MOST_BUCKETS: u64 = 4 << 20;
+const SEGMENT_BUCKETS: usize = 4 << 10;
+const MOST_SEGMENTS: usize = 1 << 10;
 
 /// A new key takes a read off the count in one slot, and takes the slot once that is used up. So
 /// a key stays for as long as it recurs about as often as the page cache needs in order to keep it.
 ///
 /// Counts are hints. A racing update may be lost, and they order nothing.
 pub(crate) struct HotKeys {
-    buckets: Box<[AtomicU64]>,
+    /// Each is allocated when it is first used, so that the set can grow with the budget.
+    segments: Box<[OnceLock<Box<[AtomicU64]>>]>,
+    buckets: AtomicUsize,
     hasher: foldhash::quality::RandomState,
 }
 
 impl HotKeys {
-    /// Two bytes for each page of `budget`, and at most 32 MiB.
     pub fn new(budget: u64) -> Self {
-        let buckets = (budget / (PAGE_SIZE * SLOTS) as u64).clamp(1, MOST_BUCKETS);
-        Self { buckets: (0..buckets).map(|_| 0.into()).collect(), hasher: Default::default() }
+        let segments = (0..MOST_SEGMENTS).map(|_| OnceLock::new()).collect();
+        let keys = Self { segments, buckets: 0.into(), hasher: Default::default() };
+        keys.set_budget(budget);
+        keys
+    }
+
+    /// Two bytes for each page of `budget`, and at most 32 MiB. A change forgets which keys are hot.
+    pub fn set_budget(&self, budget: u64) {
+        let buckets = budget as usize / (PAGE_SIZE * SLOTS);
+        self.buckets.store(buckets.clamp(1, MOST_SEGMENTS * SEGMENT_BUCKETS), Relaxed);
     }
 
     pub fn note_read(&self, key: &[u8]) {
@@ -52,7 +63,10 @@ impl HotKeys {
     /// A key's bucket, its fingerprint, and the slot that it contests in a full bucket.
     fn place(&self, key: &[u8]) -> (&AtomicU64, u16, usize) {
         let hash = self.hasher.hash_one(key);
-        let bucket = &self.buckets[(((hash >> 32) * self.buckets.len() as u64) >> 32) as usize];
+        let index = (((hash >> 32) * self.buckets.load(Relaxed) as u64) >> 32) as usize;
+        let segment = self.segments[index / SEGMENT_BUCKETS]
+            .get_or_init(|| (0..SEGMENT_BUCKETS).map(|_| 0.into()).collect());
+        let bucket = &segment[index % SEGMENT_BUCKETS];
         (bucket, hash as u16 & !COUNT, hash as usize % SLOTS)
     }
 }
@@ -69,6 +83,14 @@ mod tests {
 
     fn count(keys: &HotKeys, range: Range<u32>) -> usize {
         range.filter(|key| keys.contains(&key.to_le_bytes())).count()
+    }
+
+    #[test]
+    fn a_raised_budget_remembers_more_keys() {
+        let keys = HotKeys::new(32 << 20);
+        keys.set_budget(3200 << 20);
+        (0..300_000u32).for_each(|read| keys.note_read(&(read % 100_000).to_le_bytes()));
+        assert!(count(&keys, 0..100_000) > 95_000);
     }
 
     #[test]

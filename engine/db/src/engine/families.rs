@@ -1,0 +1,63 @@
+//! Creating and dropping namespaces.
+
+use std::sync::Arc;
+
+use crate::base::error::{Error, Result};
+use crate::base::mutation::DEFAULT_FAMILY;
+use crate::engine::Engine;
+use crate::parts::catalog::{self, Family, FamilyName};
+use crate::parts::writer::Writer;
+use crate::rocks::Durability;
+
+impl Engine {
+    pub fn create_family(&self, name: FamilyName) -> Result<Arc<Family>> {
+        let upkeep = &self.upkeep;
+        let _administration = upkeep.administration.lock();
+        self.combiner.turn().check_open()?;
+        self.catalog.read().check_room_for(&name.namespace)?;
+        let options = upkeep.configuration().lock().family_options(&name)?;
+        let column = upkeep.reconfigure(|| self.rocks.create_column(&name.column(), &options))?;
+        let family = self.catalog.write().insert(name, column, self.rocks.sequence());
+        upkeep.share_out_memory();
+        Ok(family)
+    }
+
+    pub fn drop_family(&self, name: &str) -> Result<()> {
+        let family = self.catalog.read().by_name(name)?.clone();
+        if family.id == DEFAULT_FAMILY {
+            return Err(Error::invalid("the default namespace cannot be dropped"));
+        }
+        let upkeep = &self.upkeep;
+        // A handle that outlives the namespace would pin its memtable, outside any flush's reach.
+        // A failure is no reason to stop: dropping may be how room is made on a full disk.
+        let _ = self.rocks.flush([&family.column]);
+        let _administration = upkeep.administration.lock();
+        upkeep.with_reserve(|| {
+            let mut writer = self.combiner.turn();
+            writer.check_open()?;
+            family.check_alive()?;
+            self.number_drop(&mut writer, &family)?;
+            upkeep.reconfigure(|| family.column.drop_family())?;
+            self.catalog.write().remove(&family);
+            self.feed.end_family(family.id, &catalog::not_found(name), self.rocks.sequence());
+            Ok(())
+        })?;
+        self.events.end_stall(&FamilyName { namespace: name.into(), ttl: family.ttl }.column());
+        upkeep.share_out_memory();
+        upkeep.note_family_dropped();
+        Ok(())
+    }
+
+    /// Spends a sequence number, durably, that no watcher of `family` hears of. So none of them can
+    /// resume on a namesake, even after a restart.
+    fn number_drop(&self, writer: &mut Writer, family: &Family) -> Result<()> {
+        self.skip_old_numbers(writer)?;
+        // If the drop fails this must have changed nothing, so it deletes a key that is not there.
+        let mut key = Vec::new();
+        while family.column.get(&key, None).is_ok_and(|value| value.is_some()) {
+            key.push(0);
+        }
+        writer.batch.delete(&family.column, &key);
+        writer.batch.commit(&self.rocks, &self.events, Durability::Synced)
+    }
+}

@@ -1,0 +1,338 @@
+//! Decides when each namespace is surveyed and cleaned, and paces that.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::Upkeep;
+use super::chores::Chore;
+use super::reclaim::{LEAST_SKIPS, Thrift};
+use super::survey::{Notes, Readers, Suspects};
+use crate::base::error::{Error, Result};
+use crate::base::mutation::{FamilyId, Millis, NEVER};
+use crate::parts::catalog::Family;
+use crate::parts::wear::Tally;
+
+/// How often it looks while anything is pending.
+const TICK: Duration = Duration::from_millis(500);
+/// Deletes are looked at when the namespace has had no write for this long, or have waited that long.
+const QUIET: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_secs(5);
+/// RocksDB's own compactions remove replaced values while writes go on.
+const QUIET_AFTER_PUTS: Duration = Duration::from_secs(10);
+const LONGEST_RETRY: Duration = Duration::from_secs(60);
+/// A survey that takes longer than this goes on in a fifth of the time.
+const BRISK_SURVEY: Duration = Duration::from_secs(2);
+
+/// What is worth a flush or a compaction when nothing is being written, and when something is.
+const LEAST_DEAD_WHEN_QUIET: u64 = 16 << 10;
+const LEAST_DEAD_WHEN_BUSY: u64 = 4 << 20;
+const LEAST_LOGS_WHEN_QUIET: u64 = 256 << 10;
+
+/// Cleaning leaves new tables, which get a look of their own, but not for ever.
+const MOST_FOLLOW_UPS: u8 = 3;
+
+pub(super) struct Cleaner<'a> {
+    upkeep: &'a Upkeep,
+    cases: BTreeMap<FamilyId, Case>,
+    /// Whether the logs may hold dead data.
+    logs_are_suspect: bool,
+    /// The time that this round has spent on surveys.
+    surveying: Duration,
+}
+
+/// What the cleaner knows of one namespace.
+struct Case {
+    notes: Notes,
+    suspects: Suspects,
+    skipped: Tally,
+    /// The count of its puts as last heard, and when the tables were last looked at for them.
+    puts: u64,
+    puts_considered: u64,
+    last_write: Instant,
+    /// Since when it has had news that calls for a look.
+    waiting_since: Option<Instant>,
+    not_before: Instant,
+    retry_time: Duration,
+    follow_ups: u8,
+    /// The first and last expiry of the puts that may be in no table yet.
+    unflushed_expiries: Option<(Millis, Millis)>,
+    /// The next three follow from the notes, which are too many to go through at each tick.
+    next_expiry: Millis,
+    held_until: Option<u64>,
+    dead_bytes: u64,
+    /// It was last cleaned while busy, when less is worth doing.
+    awaits_quiet: bool,
+}
+
+impl Case {
+    /// Its tables are from before it was first heard of, so they get one look.
+    fn new(now: Instant) -> Self {
+        Self {
+            notes: Notes::default(),
+            suspects: Suspects { range_deletions_are_unheard_of: true, ..Suspects::default() },
+            skipped: Tally::default(),
+            puts: 0,
+            puts_considered: 0,
+            last_write: now,
+            waiting_since: Some(now),
+            not_before: now,
+            retry_time: QUIET,
+            follow_ups: 0,
+            unflushed_expiries: None,
+            next_expiry: NEVER,
+            held_until: None,
+            dead_bytes: 0,
+            awaits_quiet: false,
+        }
+    }
+
+    /// Takes in the namespace's news, and says whether it has deleted anything.
+    fn hear(&mut self, family: &Family, now: Instant) -> bool {
+        let Some((marks, puts)) = family.wear.take() else { return false };
+        let has_deleted = marks.deleted.count + marks.range_deleted.count > 0;
+        let has_put = std::mem::replace(&mut self.puts, puts) != puts;
+        if has_deleted || has_put {
+            self.last_write = now;
+        }
+        self.suspects.deleted.join(&marks.deleted);
+        self.suspects.range_deleted.join(&marks.range_deleted.span);
+        self.skipped.join(&marks.skipped);
+        if let Some((first, last)) = marks.expiries {
+            let known = self.unflushed_expiries.unwrap_or((first, last));
+            self.unflushed_expiries = Some((first.min(known.0), last.max(known.1)));
+        }
+        let has_slowed_scans = marks.skipped.count > 0 && self.skipped.count >= LEAST_SKIPS;
+        if has_deleted || has_slowed_scans || (has_put && family.ttl) {
+            self.call_for_look(now);
+        }
+        has_deleted
+    }
+
+    fn call_for_look(&mut self, now: Instant) {
+        self.waiting_since.get_or_insert(now);
+        self.follow_ups = 0;
+    }
+
+    fn first_expiry(&self) -> Millis {
+        self.next_expiry.min(self.unflushed_expiries.map_or(NEVER, |(first, _)| first))
+    }
+
+    fn is_quiet(&self, now: Instant) -> bool {
+        now >= self.last_write + QUIET
+    }
+
+    fn has_settled_puts(&self, now: Instant) -> bool {
+        self.puts != self.puts_considered && now >= self.last_write + QUIET_AFTER_PUTS
+    }
+
+    fn is_due(&self, now: Instant) -> bool {
+        let has_waited = |since: Instant| self.is_quiet(now) || now >= since + PATIENCE;
+        now >= self.not_before
+            && (self.waiting_since.is_some_and(has_waited)
+                || (self.awaits_quiet && self.is_quiet(now))
+                || self.has_settled_puts(now))
+    }
+
+    /// How soon it may become due with no further news.
+    fn next_look(&self, now: Instant) -> Option<Instant> {
+        if self.waiting_since.is_some() || self.awaits_quiet {
+            Some(now + TICK)
+        } else if self.first_expiry() != NEVER || self.held_until.is_some() {
+            // The clock may jump, and nobody tells of a snapshot's end.
+            Some(now + QUIET)
+        } else {
+            (self.puts != self.puts_considered).then(|| self.last_write + QUIET_AFTER_PUTS)
+        }
+    }
+}
+
+impl<'a> Cleaner<'a> {
+    pub fn new(upkeep: &'a Upkeep) -> Self {
+        Self { upkeep, cases: BTreeMap::new(), logs_are_suspect: false, surveying: Duration::ZERO }
+    }
+
+    pub fn run(&mut self) {
+        let bell = &self.upkeep.cleaner_bell;
+        loop {
+            self.round();
+            let (now, spent) = (Instant::now(), std::mem::take(&mut self.surveying));
+            let pause = (20 * spent).min(PATIENCE.max(4 * spent)).max(TICK);
+            let looks = self.cases.values().filter_map(|case| case.next_look(now));
+            let next_look = looks.chain(self.upkeep.options_are_due()).min();
+            if !bell.rest_until(now + pause) || !bell.wait(next_look) {
+                return;
+            }
+        }
+    }
+
+    fn round(&mut self) {
+        let upkeep = self.upkeep;
+        let (families, now) = (upkeep.families(), Instant::now());
+        self.hear_news(&families, now);
+        // Only numbers are kept, so that a namespace that is dropped meanwhile frees its space.
+        let due = families.into_iter().map(|it| it.id).filter(|id| self.cases[id].is_due(now));
+        let due: Vec<_> = due.collect();
+        let has_dropped = upkeep.has_dropped_family.swap(false, Relaxed);
+        self.logs_are_suspect |= has_dropped;
+        if has_dropped || !due.is_empty() {
+            self.flush_dead_logs(now);
+            due.into_iter().for_each(|id| self.tend(id));
+            // With the tables gone, the logs may be most of what is left.
+            self.flush_dead_logs(Instant::now());
+            upkeep.wake_keeper();
+        }
+        upkeep.dead_bytes.store(self.cases.values().map(|case| case.dead_bytes).sum(), Relaxed);
+        if upkeep.options_are_due().is_some_and(|due| due <= now)
+            && let Err(error) = upkeep.save_options()
+        {
+            tracing::warn!(%error, "the OPTIONS file is out of date");
+        }
+    }
+
+    fn hear_news(&mut self, families: &[Arc<Family>], now: Instant) {
+        let db = &self.upkeep.db;
+        let mut old = std::mem::take(&mut self.cases);
+        let (mut horizon, mut oldest_snapshot) = (None, None);
+        let is_short_of_space = self.upkeep.is_short_of_space();
+        for family in families {
+            let mut case = old.remove(&family.id).unwrap_or_else(|| Case::new(now));
+            self.logs_are_suspect |= case.hear(family, now);
+            if case.first_expiry() != NEVER {
+                let horizon = *horizon.get_or_insert_with(|| db.clock.horizon());
+                if case.first_expiry() <= horizon {
+                    case.call_for_look(now);
+                }
+                if let Some((_, last)) = case.unflushed_expiries.take_if(|it| it.0 <= horizon) {
+                    self.logs_are_suspect = true;
+                    case.unflushed_expiries = (last > horizon).then_some((last, last));
+                }
+            }
+            if let Some(until) = case.held_until
+                && oldest_snapshot
+                    .get_or_insert_with(|| db.rocks.oldest_snapshot())
+                    .is_none_or(|it| it >= until)
+            {
+                case.held_until = None;
+                case.suspects.range_deletions_are_unheard_of = true;
+                case.waiting_since.get_or_insert(now);
+            }
+            if is_short_of_space && (case.awaits_quiet || case.puts != case.puts_considered) {
+                case.waiting_since.get_or_insert(now);
+            }
+            self.cases.insert(family.id, case);
+        }
+    }
+
+    /// Only a flush removes logs. It is worth one if they are much of what is on the disk.
+    fn flush_dead_logs(&mut self, now: Instant) {
+        let upkeep = self.upkeep;
+        if !self.logs_are_suspect {
+            return;
+        }
+        let is_quiet = self.cases.values().all(|case| case.is_quiet(now));
+        let least = if is_quiet { LEAST_LOGS_WHEN_QUIET } else { LEAST_DEAD_WHEN_BUSY };
+        let logs = upkeep.db.ledger.log_bytes(&upkeep.db.fs);
+        let tables = || upkeep.families().iter().map(|it| it.column.table_bytes()).sum::<u64>();
+        if logs < least || logs < tables() / 4 {
+            return;
+        }
+        let flush = || upkeep.with_reserve(|| upkeep.flush_all());
+        if upkeep.chores.run(Chore::FlushForDeadLogs, flush).is_ok() {
+            self.logs_are_suspect = false;
+            self.cases.values_mut().for_each(|case| _ = case.waiting_since.get_or_insert(now));
+        }
+    }
+
+    fn tend(&mut self, id: FamilyId) {
+        let family = self.upkeep.db.catalog.read().by_id(id).cloned();
+        let (Ok(family), Some(mut case)) = (family, self.cases.remove(&id)) else { return };
+        let outcome = match family.column.compacts_automatically() {
+            true => self.clean(&family, &mut case),
+            false => Ok(false),
+        };
+        let now = Instant::now();
+        case.not_before = now + QUIET;
+        case.next_expiry = case.notes.next_expiry();
+        case.dead_bytes = case.notes.dead_bytes();
+        case.held_until = case.held_until.into_iter().chain(case.notes.held_until()).min();
+        case.awaits_quiet = !case.is_quiet(now);
+        if case.has_settled_puts(now) {
+            case.puts_considered = case.puts;
+        }
+        match outcome {
+            Ok(has_cleaned) => {
+                case.waiting_since = has_cleaned.then_some(now);
+                case.follow_ups += u8::from(has_cleaned);
+                case.retry_time = QUIET;
+            }
+            Err(_) => {
+                case.waiting_since = Some(now);
+                case.not_before = now + case.retry_time;
+                case.retry_time = (2 * case.retry_time).min(LONGEST_RETRY);
+            }
+        }
+        self.cases.insert(id, case);
+    }
+
+    /// Says whether it has changed any table.
+    fn clean(&mut self, family: &Family, case: &mut Case) -> Result<bool> {
+        let (upkeep, started) = (self.upkeep, Instant::now());
+        let is_short_of_space = upkeep.is_short_of_space();
+        if case.has_settled_puts(started) || is_short_of_space {
+            case.suspects.replaced +=
+                case.puts - std::mem::replace(&mut case.puts_considered, case.puts);
+        }
+        let readers = Readers {
+            horizon: if family.ttl { upkeep.db.clock.horizon() } else { 0 },
+            oldest_snapshot: upkeep.db.rocks.oldest_snapshot(),
+            sequence: upkeep.db.rocks.sequence(),
+        };
+        let mut working_since = started;
+        let mut pace = || {
+            let is_long = started.elapsed() > BRISK_SURVEY;
+            rest(upkeep, if is_long { 4 * working_since.elapsed() } else { Duration::ZERO })?;
+            working_since = Instant::now();
+            Ok(())
+        };
+        let survey = || case.notes.survey(family, &mut case.suspects, readers, &mut pace);
+        upkeep.chores.run(Chore::Survey, survey)?;
+        self.surveying += started.elapsed().min(BRISK_SURVEY);
+        if case.follow_ups >= MOST_FOLLOW_UPS {
+            return Ok(false);
+        }
+
+        let is_eager = is_short_of_space || case.is_quiet(started);
+        let share = LEAST_DEAD_WHEN_BUSY / (self.cases.len() as u64 + 1);
+        let thrift = Thrift {
+            least_dead: LEAST_DEAD_WHEN_QUIET.max(if is_eager { 0 } else { share }),
+            rewrite_ratio: if is_eager { 2 } else { 1 },
+            is_short_of_space,
+        };
+        let mut has_cleaned = false;
+        loop {
+            let (sequence, began) = (upkeep.db.rocks.sequence(), Instant::now());
+            if !(upkeep.drop_dead_tables(family, &case.notes, readers.horizon, thrift)?
+                || upkeep.compact_dead_table(family, &mut case.notes, thrift)?)
+            {
+                break;
+            }
+            has_cleaned = true;
+            // Writers get half of the time.
+            let has_company = upkeep.db.rocks.sequence() != sequence && !is_short_of_space;
+            rest(upkeep, if has_company { began.elapsed() } else { Duration::ZERO })?;
+        }
+        has_cleaned |= upkeep.compact_skipped(family, &mut case.skipped)?;
+        has_cleaned |= upkeep.compact_dead_blobs(family, thrift)?;
+        if has_cleaned && upkeep.db.rocks.oldest_snapshot().is_some() {
+            case.held_until.get_or_insert(readers.sequence);
+        }
+        Ok(has_cleaned)
+    }
+}
+
+/// Fails once the database is closing.
+fn rest(upkeep: &Upkeep, time: Duration) -> Result<()> {
+    upkeep.cleaner_bell.rest_until(Instant::now() + time).then_some(()).ok_or_else(Error::closed)
+}

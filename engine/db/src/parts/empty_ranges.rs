@@ -1,0 +1,349 @@
+//! Ranges that are known to hold only dead entries, so that scans can jump over them.
+//!
+//! Between two compactions the head of a queue lies behind every job that was taken. The first scan
+//! that steps over those leaves a note here, and the next ones start where it ended.
+//!
+//! A range holds for readers at its sequence number and time, or later. Writers cut a key out of it
+//! before they commit a put of that key, and a reader takes its snapshot before it looks here. So
+//! whatever the reader can see has been cut out. A new range is first cut by the puts that came
+//! after the snapshot in which it was found, the last few of which are kept for that.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Bound::{Excluded, Included, Unbounded};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+
+use crate::base::mutation::Millis;
+
+/// Ranges are not kept, nor puts remembered, with keys longer than this.
+const LONGEST_KEY: usize = 1 << 10;
+const MOST_RECENT_PUTS: usize = 256;
+/// Writers stop keeping a namespace's ranges once they have made this many puts and no scan has come.
+const MOST_UNUSED_PUTS: u32 = 1 << 18;
+/// Neighbours are joined only beyond this many. The newest stay apart, since a reader with a
+/// slightly older snapshot cannot use them, and must not lose the rest for that.
+const MOST_NEIGHBOURS: usize = 3;
+/// What a range or a put takes beside its keys.
+const ITEM_BYTES: usize = 160;
+
+pub(crate) type Key = SmallVec<[u8; 32]>;
+
+/// A point in the order of writes and in time. Time 0 stands for any time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct View {
+    pub sequence: u64,
+    pub time: Millis,
+}
+
+/// The keys from `start` up to, but not including, `end`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Stretch {
+    pub start: Key,
+    pub end: Option<Key>,
+}
+
+impl Stretch {
+    pub fn new(start: &[u8], end: Option<&[u8]>) -> Self {
+        Self { start: Key::from_slice(start), end: end.map(Key::from_slice) }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        !ends_after(&self.end, &self.start)
+    }
+}
+
+pub(crate) fn key_after(key: &[u8]) -> Key {
+    let mut next = Key::from_slice(key);
+    next.push(0);
+    next
+}
+
+fn ends_after(end: &Option<Key>, key: &[u8]) -> bool {
+    end.as_ref().is_none_or(|end| *key < **end)
+}
+
+/// The memory that the ranges of all namespaces share. Its figures order nothing.
+#[derive(Default)]
+pub(crate) struct Allowance {
+    most_bytes: AtomicUsize,
+    bytes: AtomicUsize,
+}
+
+impl Allowance {
+    pub fn set_budget(&self, budget: u64) {
+        self.most_bytes.store((budget / 128).min(64 << 20) as usize, Relaxed);
+    }
+
+    fn is_used_up(&self) -> bool {
+        self.bytes.load(Relaxed) > self.most_bytes.load(Relaxed)
+    }
+}
+
+/// The empty ranges of one namespace.
+pub(crate) struct EmptyRanges {
+    /// Changes only under `state`. While it is off there is nothing in that.
+    is_wanted: AtomicBool,
+    state: Mutex<State>,
+}
+
+struct State {
+    /// By start. None overlaps another.
+    ranges: BTreeMap<Key, Range>,
+    /// Each put after this sequence number is in `recent`, with the last number of its commit.
+    recent_after: Option<u64>,
+    recent: VecDeque<(u64, Key)>,
+    unused_puts: u32,
+    bytes: usize,
+    allowance: Arc<Allowance>,
+}
+
+#[derive(Clone)]
+struct Range {
+    end: Option<Key>,
+    since: View,
+    /// Whether a put made its start, and its end. What lies between two puts is not kept, or a run
+    /// of puts would leave a range between each two, and a scan would need an iterator for each.
+    cut: (bool, bool),
+}
+
+impl Range {
+    fn holds_for(&self, view: View) -> bool {
+        self.since.sequence <= view.sequence && self.since.time <= view.time
+    }
+}
+
+impl EmptyRanges {
+    pub fn new(allowance: Arc<Allowance>) -> Self {
+        let (ranges, recent) = Default::default();
+        let state =
+            State { ranges, recent_after: None, recent, unused_puts: 0, bytes: 0, allowance };
+        Self { is_wanted: false.into(), state: state.into() }
+    }
+
+    pub fn count(&self) -> usize {
+        self.state.lock().ranges.len()
+    }
+
+    /// A writer calls this before it commits a put, in a commit whose last number is `last`.
+    #[inline]
+    pub fn note_put(&self, key: &[u8], last: u64) {
+        if !self.is_wanted.load(SeqCst) {
+            return;
+        }
+        let mut state = self.state.lock();
+        state.unused_puts += 1;
+        if state.unused_puts > MOST_UNUSED_PUTS || state.allowance.is_used_up() {
+            self.is_wanted.store(false, SeqCst);
+            return state.clear();
+        }
+        state.cut_out(key);
+        state.remember(key, last);
+    }
+
+    /// A range deletion that was added ahead of its commit has failed.
+    pub fn forget(&self) {
+        self.state.lock().take_ranges();
+    }
+
+    /// Records that `found` was empty in `view`. `settled` gives the last sequence number if no
+    /// write is under way, and keeps it so while its result lives.
+    pub fn add<T>(&self, found: Stretch, view: View, settled: impl FnOnce() -> Option<(u64, T)>) {
+        let longest = found.start.len().max(found.end.as_ref().map_or(0, |end| end.len()));
+        if found.is_empty() || longest > LONGEST_KEY {
+            return;
+        }
+        let is_tracking = self.state.lock().recent_after.is_some();
+        let settled = (!is_tracking).then(settled).flatten();
+        let mut state = self.state.lock();
+        if state.allowance.is_used_up() {
+            // Scans find again what they need.
+            state.take_ranges();
+        }
+        self.is_wanted.store(true, SeqCst);
+        state.recent_after = state.recent_after.or(settled.as_ref().map(|(sequence, _)| *sequence));
+        if state.recent_after.is_some_and(|after| after <= view.sequence) {
+            state.fill(&found, view);
+        }
+    }
+
+    /// Moves the near end of `rest` past the ranges that lie there. Returns the part of what
+    /// remains that comes before the next range, if there is one.
+    pub fn skip(&self, rest: &mut Stretch, reverse: bool, view: View) -> Option<Stretch> {
+        if !self.is_wanted.load(SeqCst) {
+            return None;
+        }
+        let mut state = self.state.lock();
+        state.unused_puts = 0;
+        if reverse { state.skip_back(rest, view) } else { state.skip_ahead(rest, view) }
+    }
+}
+
+impl State {
+    fn skip_ahead(&self, rest: &mut Stretch, view: View) -> Option<Stretch> {
+        let from = self.at_or_before(&rest.start).map_or(Unbounded, |(start, _)| Included(start));
+        for (start, range) in self.ranges.range::<Key, _>((from, Unbounded)) {
+            if !ends_after(&rest.end, start) {
+                break;
+            } else if !range.holds_for(view) || !ends_after(&range.end, &rest.start) {
+                continue;
+            } else if *start > rest.start {
+                return Some(Stretch::new(&rest.start, Some(start)));
+            }
+            match &range.end {
+                Some(end) => rest.start.clone_from(end),
+                None => rest.end = Some(Key::new()),
+            }
+        }
+        None
+    }
+
+    fn skip_back(&self, rest: &mut Stretch, view: View) -> Option<Stretch> {
+        let until = rest.end.clone().map_or(Unbounded, Excluded);
+        for (start, range) in self.ranges.range((Unbounded, until)).rev() {
+            if !ends_after(&range.end, &rest.start) {
+                break;
+            } else if !range.holds_for(view) {
+                continue;
+            } else if let Some(end) = range.end.as_ref().filter(|end| ends_after(&rest.end, end)) {
+                return Some(Stretch::new(end, rest.end.as_deref()));
+            }
+            rest.end = Some(start.clone());
+        }
+        None
+    }
+
+    fn at_or_before(&self, key: &[u8]) -> Option<(&Key, &Range)> {
+        self.ranges.range::<[u8], _>((Unbounded, Included(key))).next_back()
+    }
+
+    fn cut_out(&mut self, key: &[u8]) {
+        let holder = self.at_or_before(key).filter(|(_, range)| ends_after(&range.end, key));
+        let Some(start) = holder.map(|(start, _)| start.clone()) else { return };
+        let Some(Range { end, since, cut }) = self.remove(&start) else { return };
+        if key.len() >= LONGEST_KEY {
+            return;
+        }
+        if !cut.0 {
+            self.insert(start, Range { end: Some(key.into()), since, cut: (false, true) });
+        }
+        if !cut.1 {
+            self.insert(key_after(key), Range { end, since, cut: (true, false) });
+        }
+    }
+
+    fn remember(&mut self, key: &[u8], last: u64) {
+        // Earlier puts of this commit may have come before anybody wanted them.
+        self.recent_after.get_or_insert(last);
+        if key.len() > LONGEST_KEY {
+            self.recent_after = Some(last);
+            return;
+        }
+        // The oldest makes way, so the memory that is shared is touched only while this fills.
+        let mut freed = 0;
+        if self.recent.len() == MOST_RECENT_PUTS
+            && let Some((sequence, key)) = self.recent.pop_front()
+        {
+            self.recent_after = self.recent_after.max(Some(sequence));
+            freed = key.len() + ITEM_BYTES / 2;
+        }
+        self.recent.push_back((last, Key::from_slice(key)));
+        self.charge(key.len() + ITEM_BYTES / 2, freed);
+    }
+
+    /// Adds the parts of `found` that no range covers.
+    fn fill(&mut self, found: &Stretch, since: View) {
+        let (mut rest, all) = (found.clone(), View { sequence: u64::MAX, time: u64::MAX });
+        let mut parts = SmallVec::<[Stretch; 2]>::new();
+        while let Some(part) = self.skip_ahead(&mut rest, all) {
+            rest.start = part.end.clone().unwrap_or_default();
+            parts.push(part);
+        }
+        for Stretch { start, end } in parts.into_iter().chain([rest]) {
+            self.insert(start, Range { end, since, cut: (false, false) });
+        }
+        let recent = std::mem::take(&mut self.recent);
+        let later = recent.iter().rev().take_while(|(sequence, _)| *sequence > since.sequence);
+        later.for_each(|(_, key)| self.cut_out(key));
+        self.recent = recent;
+        self.join_neighbours(&found.start);
+    }
+
+    /// Joins the oldest of the ranges that touch each other around `key`.
+    fn join_neighbours(&mut self, key: &[u8]) {
+        let Some((mut first, _)) = self.at_or_before(key) else { return };
+        for (start, range) in self.ranges.range::<Key, _>(..first).rev() {
+            if range.end.as_ref() != Some(first) {
+                break;
+            }
+            first = start;
+        }
+        let mut chain = SmallVec::<[(Key, View); 6]>::new();
+        let mut next = self.ranges.get_key_value(first);
+        while let Some((start, range)) = next {
+            chain.push((start.clone(), range.since));
+            next = range.end.as_ref().and_then(|end| self.ranges.get_key_value(end));
+        }
+        while chain.len() > MOST_NEIGHBOURS {
+            let joint = |at: usize| {
+                let (left, right) = (chain[at].1, chain[at + 1].1);
+                View {
+                    sequence: left.sequence.max(right.sequence),
+                    time: left.time.max(right.time),
+                }
+            };
+            let Some((since, at)) = (0..chain.len() - 1).map(|at| (joint(at), at)).min() else {
+                break;
+            };
+            let (second, _) = chain.remove(at + 1);
+            chain[at].1 = since;
+            if let Some((left, right)) = self.remove(&chain[at].0).zip(self.remove(&second)) {
+                let cut = (left.cut.0, right.cut.1);
+                self.insert(chain[at].0.clone(), Range { end: right.end, since, cut });
+            }
+        }
+    }
+
+    fn insert(&mut self, start: Key, range: Range) {
+        if ends_after(&range.end, &start) {
+            self.charge(size_of_range(&start, &range), 0);
+            self.ranges.insert(start, range);
+        }
+    }
+
+    fn remove(&mut self, start: &Key) -> Option<Range> {
+        let range = self.ranges.remove(start)?;
+        self.charge(0, size_of_range(start, &range));
+        Some(range)
+    }
+
+    fn take_ranges(&mut self) {
+        let ranges = std::mem::take(&mut self.ranges);
+        self.charge(0, ranges.iter().map(|(start, range)| size_of_range(start, range)).sum());
+    }
+
+    fn clear(&mut self) {
+        (self.ranges, self.recent) = Default::default();
+        (self.recent_after, self.unused_puts) = (None, 0);
+        self.charge(0, self.bytes);
+    }
+
+    fn charge(&mut self, taken: usize, freed: usize) {
+        if taken != freed {
+            self.bytes = self.bytes + taken - freed;
+            self.allowance.bytes.fetch_add(taken.wrapping_sub(freed), Relaxed);
+        }
+    }
+}
+
+impl Drop for State {
+    fn drop(&mut self) {
+        self.clear();
+    }
+}
+
+fn size_of_range(start: &Key, range: &Range) -> usize {
+    ITEM_BYTES + start.len() + range.end.as_ref().map_or(0, |end| end.len())
+}

@@ -3,6 +3,8 @@
 //! [`Disk`] and [`DiskFile`] are as raw as the kernel: transfers may be short or interrupted.
 //! The `transfer` module turns them into whole transfers.
 
+mod bus_error;
+mod fd_pool;
 mod host;
 mod host_file;
 mod mapping;
@@ -21,10 +23,12 @@ use std::path::{Path, PathBuf};
 use std::ptr::NonNull;
 use std::sync::Arc;
 
+pub(crate) use fd_pool::{FdPool, PooledDisk};
 pub(crate) use host::HostDisk;
-pub(crate) use region::Region;
+pub(crate) use region::{Losses, Region};
 pub(crate) use transfer::{
-    Handle, complete, ensure_dir, list_sorted, read_small, replace_atomically, sync_dir,
+    Handle, Upgradable, complete, ensure_dir, list_sorted, outlast_shortage, read_small,
+    replace_atomically, sync_dir,
 };
 
 use crate::stats::IoStats;
@@ -49,6 +53,10 @@ pub trait Disk: Debug + Send + Sync {
     fn link(&self, from: &Path, to: &Path) -> io::Result<()>;
     /// Makes the directory's entries durable.
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+    /// Until the result is dropped, `sync_dir` needs no new descriptor for this directory.
+    fn hold_dir(&self, _dir: &Path) -> io::Result<Box<dyn Send + Sync>> {
+        Ok(Box::new(()))
+    }
     /// Bytes that can still be written on the file system that holds `path`.
     fn free_space(&self, path: &Path) -> io::Result<u64>;
     /// The absolute form of an existing path, with links resolved.
@@ -90,6 +98,18 @@ pub trait DiskFile: Send + Sync + std::any::Any {
     fn sector_size(&self) -> usize {
         crate::page::PAGE_SIZE
     }
+    /// Gets a descriptor again, if the file has given its own up.
+    fn reopen(&self) -> io::Result<()> {
+        Ok(())
+    }
+    /// Differs between two files that have had the same inode, or is 0 if unknown.
+    fn generation(&self) -> u64 {
+        0
+    }
+    /// Whether a link or a rename may copy the file to another inode, as on overlayfs.
+    fn may_change_inode(&self) -> bool {
+        false
+    }
     /// Tells the kernel that its clean copies of this file will not be needed.
     fn drop_kernel_cache(&self) {}
     /// The host's descriptor, for io_uring.
@@ -110,6 +130,11 @@ pub unsafe trait Mapping: Send + Sync {
     fn persistence(&self) -> Persistence;
     /// Makes earlier stores to `range`, by any thread, durable.
     fn persist(&self, range: Range<usize>) -> io::Result<()>;
+    /// Whether the kernel has failed to supply a page of `range`. Such a page reads as zeros, and
+    /// stores to it miss the file. Ask after the access.
+    fn has_lost(&self, _range: Range<usize>) -> bool {
+        false
+    }
     /// Hints that `range` is about to be written and persisted in small pieces.
     fn prepare_for_small_writes(&self, _range: Range<usize>) {}
 }

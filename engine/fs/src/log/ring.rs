@@ -1,6 +1,5 @@
 //! Appending to the ring and syncing it.
 
-use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -10,16 +9,19 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::header::{HEADER_BYTES, Header};
 use super::record::{Record, Records};
+use super::roster::Roster;
 use super::table::Table;
 use crate::counter::Counter;
 use crate::error::{Error, Result};
 use crate::io::{Disk, Handle, Open, Region, sync_dir};
 use crate::names;
+use crate::options::FsOptions;
 use crate::signal::Signal;
 
 /// One log file.
 pub(crate) struct Log {
     pub(super) id: u32,
+    pub(super) inode: u64,
     pub handle: Handle,
     /// Held for a whole append, which may be many records.
     pub(super) appending: Mutex<()>,
@@ -53,6 +55,8 @@ pub(crate) struct Ring {
     pub(super) disk: Arc<dyn Disk>,
     pub(super) dir: PathBuf,
     pub(super) records: Records,
+    /// With more logs than this, the header names a roster.
+    pub(super) logs_in_header: usize,
     /// Stored with release once a record is whole, so that whoever acquires it may read the record.
     pub(super) head: AtomicU64,
     /// Stored with release once the header is durable, so that whoever acquires it may overwrite.
@@ -72,10 +76,13 @@ pub(crate) struct Ring {
 impl Ring {
     /// Maps a ring file in `dir`, every block of which has been written, so that syncing a record
     /// never has to commit an allocation.
-    pub fn file_in(disk: &dyn Disk, dir: &Path, capacity: u64) -> Result<Region> {
+    pub fn file_in(disk: &dyn Disk, dir: &Path, options: &FsOptions) -> Result<Region> {
         let handle = Handle::open(disk, &dir.join(names::RING), Open::CREATE)?;
-        let len = HEADER_BYTES as u64 + capacity / 4096 * 4096;
-        let is_ready = handle.stat()?.len == len && Header::read(&handle, 0)?.is_some();
+        let len = HEADER_BYTES as u64 + options.ring_size / 4096 * 4096;
+        // Writing it afresh gets rid of a sector that cannot be read.
+        let is_ready = !options.salvage_logs
+            && handle.stat()?.len == len
+            && Header::read(&handle, 0)?.is_some();
         if !is_ready {
             handle.set_len(0)?;
             let zeros = vec![0; len.min(1 << 20) as usize];
@@ -98,14 +105,16 @@ impl Ring {
         disk: &Arc<dyn Disk>,
         dir: &Path,
         (region, epoch): (Arc<Region>, u64),
-        is_log: impl Fn(&OsStr) -> bool,
+        options: &FsOptions,
         counters: Arc<RingCounters>,
     ) -> Result<Self> {
         Header::erase(&region)?;
+        Roster::remove_all(&**disk, dir);
         let ring = Self {
             disk: disk.clone(),
             dir: dir.to_owned(),
             records: Records { capacity: (region.len() - HEADER_BYTES) as u64, region, epoch },
+            logs_in_header: options.logs_in_header,
             head: 0.into(),
             tail: 0.into(),
             synced: 0.into(),
@@ -118,7 +127,7 @@ impl Ring {
             filling: Arc::default(),
             counters,
         };
-        ring.adopt_all(is_log)?;
+        ring.adopt_all(|name| options.is_log(name))?;
         Ok(ring)
     }
 
@@ -177,7 +186,7 @@ impl Ring {
                 unsynced: (head - self.synced.load(Acquire)) as u32,
                 offset: log.len(),
             };
-            self.records.write(head, record, payload);
+            self.records.write(head, record, payload).map_err(|error| self.fail(error))?;
             let next = self.records.after(head, payload.len() as u64);
             self.head.store(next, Release);
             log.len.store(record.offset + payload.len() as u64, Release);

@@ -3,7 +3,7 @@
 //!
 //! A file has an entry, or is *sealed*, only while nobody writes to it and the SSD durably has it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
@@ -87,6 +87,12 @@ fn encode(salt: u64, key: u64, fingerprint: u64) -> Vec<u8> {
 }
 
 impl Tier {
+    /// The fingerprints that `recognise` might accept.
+    pub fn fingerprints(&self) -> HashSet<u64> {
+        let read = |at| u64::from_le_bytes(self.table.read_array(at as usize * ENTRY_BYTES + 8));
+        (0..self.recorded_used_entries()).map(read).collect()
+    }
+
     /// Gives each file, with its fingerprint and its length in pages, the key that it had, if it
     /// has not changed. Every other entry is erased.
     pub fn recognise<'a>(&self, files: impl Iterator<Item = (&'a Tenant, u64, u64)>) -> Result<()> {
@@ -132,7 +138,7 @@ impl Tier {
             && let Some(at) = *file.entry.lock()
         {
             self.erase_entry(at);
-            self.table.persist(at as usize * ENTRY_BYTES, ENTRY_BYTES)?;
+            self.persist_entries(at, 1)?;
             file.sealed.store(false, SeqCst);
         }
         Ok(())
@@ -143,7 +149,7 @@ impl Tier {
         if let Some(at) = file.entry.lock().take().filter(|_| file.is_served()) {
             // Durably, or the entry could come back after the file has been changed under a new key.
             self.erase_entry(at);
-            if self.table.persist(at as usize * ENTRY_BYTES, ENTRY_BYTES).is_ok() {
+            if self.persist_entries(at, 1).is_ok() {
                 self.entries.lock().free.push(at);
             }
         }
@@ -151,7 +157,16 @@ impl Tier {
     }
 
     pub fn persist_table(&self) -> Result<()> {
-        self.table.persist(0, self.entries.lock().used as usize * ENTRY_BYTES)
+        self.persist_entries(0, self.entries.lock().used)
+    }
+
+    fn persist_entries(&self, first: u32, count: u32) -> Result<()> {
+        let (offset, len) = (first as usize * ENTRY_BYTES, count as usize * ENTRY_BYTES);
+        match self.table.persist(offset, len) {
+            // An entry that cannot be erased might come back, so the next attach must believe none.
+            Err(_) if self.table.has_lost(offset, len) => self.erase_header(),
+            outcome => outcome,
+        }
     }
 
     fn erase_entry(&self, at: u32) {

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Descriptor, Member, Part, Store, Volume};
+use super::{Descriptor, Member, Part, Store, Twins, Volume};
 use crate::error::{Context, Error, ErrorKind, Result, optional};
 use crate::io::{Disk, Handle, Open, Stat, sync_dir};
 use crate::names;
@@ -93,11 +93,11 @@ impl Volume {
                 optional(Handle::open(self.disk(), &part, how.direct()))?.ok_or_else(|| {
                     Error::at(ErrorKind::Damaged, path, format!("its part {part:?} is missing"))
                 })?;
-            Ok(Part { handle, device: member.device.clone() })
+            Ok(Part { handle: handle.into(), device: member.device.clone() })
         };
         let members = self.members_of(path, &descriptor)?;
         let parts = members.into_iter().map(open_part).collect::<Result<_>>()?;
-        Store::striped(Handle::open(self.disk(), path, how)?, descriptor, parts)
+        Store::striped(Handle::open(self.disk(), path, how)?, descriptor, parts, how)
     }
 
     /// Links a file's parts, durably, into the folders of `to`.
@@ -118,16 +118,15 @@ impl Volume {
 
     /// Frees the parts of a file that has lost a name here, unless it has another. `before` is
     /// how the file looked while it had the name.
-    pub fn release_parts(&self, descriptor: &Descriptor, before: &Stat) -> Result<()> {
+    pub fn release_parts(
+        &self,
+        descriptor: &Descriptor,
+        before: &Stat,
+        twins: &mut Twins,
+    ) -> Result<()> {
         sync_dir(self.disk(), &self.dir)?;
-        if before.links > 1 {
-            for name in self.disk.list(&self.dir).context(&self.dir, "list")? {
-                let path = self.dir.join(name);
-                let stat = optional(self.disk.stat(&path).context(&path, "inspect"))?;
-                if stat.is_some_and(|it| (it.device, it.inode) == (before.device, before.inode)) {
-                    return Ok(());
-                }
-            }
+        if twins.remain(self.disk(), &self.dir, before)? {
+            return Ok(());
         }
         self.remove_parts(descriptor)
     }

@@ -18,9 +18,10 @@ mod labels;
 mod membership;
 mod store;
 mod survey;
+mod twins;
 mod verify;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
@@ -30,6 +31,7 @@ pub(crate) use files::read_descriptor;
 pub(crate) use labels::{Label, RingPlace};
 pub(crate) use store::{Part, Store};
 pub use survey::Finding;
+pub(crate) use twins::Twins;
 pub(crate) use verify::Expect;
 
 use crate::io::Disk;
@@ -65,6 +67,10 @@ impl Member {
 impl Volume {
     pub fn has_devices(&self) -> bool {
         !self.members.is_empty()
+    }
+
+    pub fn folders(&self) -> impl Iterator<Item = &Path> {
+        self.members.iter().map(|member| &*member.folder)
     }
 
     fn disk(&self) -> &dyn Disk {

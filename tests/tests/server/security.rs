@@ -159,9 +159,16 @@ async fn a_request_that_follows_its_headers_after_a_revocation_is_refused() {
     assert_eq!(admin.get("key").await.unwrap(), None);
 }
 
-/// The server always has a request waiting, so the stream never pauses of its own accord.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_busy_pipeline_is_ended_by_a_revocation() {
+    // In about half of the rounds the stream pauses by chance, which would end it in any case.
+    for _ in 0..12 {
+        revoke_a_busy_pipeline().await;
+    }
+}
+
+/// Keeps requests waiting at the server, so that the stream has no reason to pause.
+async fn revoke_a_busy_pipeline() {
     /// Many times what a stream answers before it lets other calls run.
     const GRACE: usize = 2000;
     let credentials = Credentials::new();

@@ -74,12 +74,7 @@ pub fn restore(
     {
         live.push(LiveFile { size: fs.metadata(backup.join(&name))?.len, name, contents: None });
     }
-    destination::fill(fs, dir, |dir| {
-        let attachment = fs.attach(dir)?;
-        let copied = backup::copy_all(fs, backup, dir, &live, &mut progress)?;
-        attachment.close()?;
-        Ok(copied)
-    })
+    destination::fill(fs, dir, true, |dir| backup::copy_all(fs, backup, dir, &live, &mut progress))
 }
 
 /// Verifies the devices' labels, every striped file's descriptor and parts, the logs, and the

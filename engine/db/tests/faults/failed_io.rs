@@ -112,3 +112,20 @@ fn a_failed_read_names_its_file_and_passes() {
     machine.disk.heal();
     assert_eq!(prefix_held(&db, 1), 2000);
 }
+
+#[test]
+fn a_lack_of_descriptors_passes() {
+    for (devices, path) in [(0, ".sst"), (0, ".log"), (0, "MANIFEST"), (2, ".part")] {
+        let machine = Machine::new(1, devices);
+        let db = machine.open();
+        machine.disk.inject(Rule::new(Fault::NoDescriptor).path(path).times(2));
+        let mut stored = 0;
+        eventually("writes go on", || {
+            stored += (stored..stored + 100)
+                .take_while(|&it| db.put(key(it), value(it, 1)).is_ok())
+                .count() as u64;
+            stored >= 3000 && machine.disk.faults_injected() == 2 && db.health().is_ok()
+        });
+        assert_eq!(prefix_held(&db, 1), stored, "{path}");
+    }
+}

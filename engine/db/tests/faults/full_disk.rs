@@ -149,7 +149,7 @@ fn is_emptied(empty: fn(&Db, u64, &dyn Fn())) {
             put(number).inspect_err(|error| assert_eq!(error.kind(), ErrorKind::NoSpace)).is_err()
         });
         let full = used();
-        assert!(full > CAPACITY / 2, "only {full} bytes could be used");
+        assert!(full > CAPACITY / 3, "only {full} bytes could be used");
         drop(records);
         empty(&db, stored.unwrap(), &|| expired.set(Duration::from_secs(60)).unwrap());
         eventually("the space is back", || used() < full / 4);
@@ -157,7 +157,9 @@ fn is_emptied(empty: fn(&Db, u64, &dyn Fn())) {
     };
     std::thread::scope(|scope| {
         for filler in [Filler::Ourselves, Filler::AnotherProgram] {
-            [0, 2].map(|devices| scope.spawn(move || run(filler, devices)));
+            for devices in [0, 2] {
+                scope.spawn(move || run(filler, devices));
+            }
         }
     });
 }

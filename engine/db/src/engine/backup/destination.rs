@@ -8,7 +8,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use tierkv_fs::{FileKind, Fs};
+use tierkv_fs::{Attachment, FileKind, Fs};
 
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::env::classify;
@@ -40,7 +40,14 @@ pub(crate) fn check(fs: &Fs, dir: &Path) -> Result<()> {
 }
 
 /// Has `copy` fill a directory that then is `dir`. If that fails, what it copied is removed.
-pub(crate) fn fill<T>(fs: &Fs, dir: &Path, copy: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
+///
+/// With `attach`, the directory gets the devices and the ring that the file layer was given.
+pub(crate) fn fill<T>(
+    fs: &Fs,
+    dir: &Path,
+    attach: bool,
+    copy: impl FnOnce(&Path) -> Result<T>,
+) -> Result<T> {
     let hidden = hidden_name(dir).filter(|_| !fs.exists(dir).unwrap_or(true));
     let work = hidden.as_deref().unwrap_or(dir);
     fs.create_dir_all(work)?;
@@ -50,8 +57,11 @@ pub(crate) fn fill<T>(fs: &Fs, dir: &Path, copy: impl FnOnce(&Path) -> Result<T>
     let _lock = lock(fs, work, dir)?;
     let fill = || {
         fs.sync_dir(work)?;
+        // First, since the ring of an earlier attempt expects that attempt's files.
+        let attachment = attach.then(|| fs.attach(work)).transpose()?;
         remove_copied(fs, work)?;
         let outcome = copy(work)?;
+        attachment.map(Attachment::close).transpose()?;
         fs.sync_dir(work)?;
         fs.rename(work.join(UNFINISHED), work.join(CURRENT))?;
         fs.sync_dir(work)?;

@@ -47,7 +47,7 @@ pub(crate) fn back_up(engine: &Engine, to: &Path, observer: Observer) -> Result<
         });
     }
     destination::remove_abandoned_beside(fs, to);
-    destination::fill(fs, to, |dir| copy_all(fs, &engine.dir, dir, &live, observer))
+    destination::fill(fs, to, false, |dir| copy_all(fs, &engine.dir, dir, &live, observer))
 }
 
 /// Copies `live` durably, with CURRENT under the name that marks the copy as unfinished.

@@ -1,10 +1,8 @@
 //! `grpc`: a cached Get beside the health check, and the pipeline beside unary calls.
 
-use std::fs::{self, File};
-use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use bytes::Bytes;
 use clap::Args;
 use tierkv_proto::Client;
@@ -14,9 +12,9 @@ use tonic_health::pb::health_client::HealthClient;
 
 use super::options::{self, Common};
 use super::rounds::{Spread, alternate};
+use super::server::Server;
 use super::table::Table;
 use crate::interrupt;
-use crate::rig::Scratch;
 
 const KEYS: usize = 10_000;
 const VALUE_BYTES: usize = 1000;
@@ -171,49 +169,5 @@ impl Caller {
             }
         }
         Ok(done)
-    }
-}
-
-/// The `tierkv` that lies beside this program, serving until this is dropped.
-struct Server(Child);
-
-impl Server {
-    fn start(scratch: &Scratch) -> Result<(Self, String)> {
-        let program = std::env::current_exe()?.with_file_name("tierkv");
-        let log = scratch.join("log");
-        let child = Command::new(&program)
-            .args(["serve", "--listen", "127.0.0.1:0", "--memory", "1GiB", "--log-format", "json"])
-            .args(["--io", "uring", "--dir"])
-            .arg(scratch.join("db"))
-            .env_clear()
-            .stderr(File::create(&log)?)
-            .spawn();
-        let mut server = Self(child.with_context(|| format!("cannot run {}", program.display()))?);
-        loop {
-            let ended = server.0.try_wait()?.is_some();
-            let text = fs::read_to_string(&log)?;
-            ensure!(!ended, "the server did not start: {text}");
-            let mut events = text.lines().flat_map(serde_json::from_str::<serde_json::Value>);
-            if let Some(endpoint) = events.find_map(|it| it["listen"].as_str().map(str::to_owned)) {
-                return Ok((server, endpoint));
-            }
-            interrupt::check()?;
-            std::thread::sleep(Duration::from_millis(10));
-        }
-    }
-
-    /// The user and system time of all its threads.
-    fn cpu_seconds(&self) -> Result<f64> {
-        let stat = fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?;
-        let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
-        let ticks = fields.skip(11).take(2).map(str::parse::<f64>).sum::<Result<f64, _>>()?;
-        Ok(ticks / rustix::param::clock_ticks_per_second() as f64)
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
     }
 }

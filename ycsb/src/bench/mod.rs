@@ -9,11 +9,15 @@ mod growth;
 mod grpc;
 mod jobs;
 mod log;
+mod namespaces;
 mod options;
 mod process;
+mod queue;
 mod reading;
+mod reclaim;
 mod replay;
 mod rounds;
+mod server;
 mod table;
 mod tier;
 mod warmth;
@@ -55,6 +59,12 @@ enum Command {
     Restart(warmth::Warmth),
     /// The hit ratio across a full compaction
     Compaction(warmth::Warmth),
+    /// The head of a queue after many jobs, and a Get beside scans over dead entries
+    Queue(queue::Queue),
+    /// How soon the space of deleted and expired data comes back, also on a full disk
+    Reclaim(reclaim::Reclaim),
+    /// Writes dealt over 1,024 namespaces beside one, and the time that administration takes
+    Namespaces(namespaces::Namespaces),
     #[command(hide = true)]
     Job,
 }
@@ -82,6 +92,9 @@ pub(crate) fn main() -> Result<()> {
         Command::Promotion(bench) => bench.run(),
         Command::Restart(bench) => bench.run_restart(),
         Command::Compaction(bench) => bench.run_compaction(),
+        Command::Queue(bench) => bench.run(),
+        Command::Reclaim(bench) => bench.run(),
+        Command::Namespaces(bench) => bench.run(),
         Command::Job => process::serve(),
     }
 }

@@ -1,10 +1,12 @@
 //! Stand-ins for hardware that a machine lacks. Each is removed when its value is dropped.
 
 mod cgroup;
+mod mount;
 mod scratch;
 mod slow_disks;
 
 pub(crate) use self::cgroup::{Cgroup, MemoryCap};
+pub(crate) use self::mount::SmallDisk;
 pub(crate) use self::scratch::{Scratch, bytes_under, evict_from_kernel};
 pub(crate) use self::slow_disks::SlowDisks;
 

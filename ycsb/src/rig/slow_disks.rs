@@ -1,15 +1,13 @@
 //! Emulated SSDs: ext4 on loop devices over tmpfs, each limited by a cgroup.
 
-use std::fs::{self, File};
+use std::fs;
 use std::os::unix::fs::MetadataExt;
-use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use rustix::fs::{major, minor};
-use rustix::mount::UnmountFlags;
 
+use super::mount::Mount;
 use super::{Cgroup, Scratch};
 use crate::interrupt;
 
@@ -33,7 +31,7 @@ impl SlowDisks {
         let mut disks = Self { group, mounts: Vec::new(), scratch: Scratch::in_memory()? };
         for index in 0..count {
             interrupt::check()?;
-            let mount = Mount::new(disks.scratch.join(format!("disk{index}")))?;
+            let mount = Mount::new(disks.scratch.join(format!("disk{index}")), DISK_BYTES)?;
             let device = fs::metadata(&mount.0)?.dev();
             let device = format!("{}:{}", major(device), minor(device));
             disks.group.limit_io(&device, Self::BYTES_PER_SECOND, Self::READS_PER_SECOND)?;
@@ -51,43 +49,4 @@ impl SlowDisks {
     pub fn directories(&self, count: usize) -> Result<Vec<Scratch>> {
         self.mounts[..count].iter().map(|mount| Scratch::under(&mount.0)).collect()
     }
-}
-
-/// A mounted image. Unmounting it also frees its loop device.
-struct Mount(PathBuf);
-
-impl Mount {
-    fn new(dir: PathBuf) -> Result<Self> {
-        let image = dir.with_extension("img");
-        File::create(&image)?.set_len(DISK_BYTES)?;
-        fs::create_dir(&dir)?;
-        // Nothing may be left for the kernel to initialise during a measurement.
-        let eager = "lazy_itable_init=0,lazy_journal_init=0";
-        run(Command::new("mkfs.ext4")
-            .args(["-qF", "-m0", "-b4096", "-N8192", "-E", eager])
-            .arg(&image))?;
-        run(Command::new("mount")
-            .args(["-t", "ext4", "-o", "loop,noatime"])
-            .arg(&image)
-            .arg(&dir))?;
-        Ok(Self(dir))
-    }
-}
-
-impl Drop for Mount {
-    fn drop(&mut self) {
-        super::remove_patiently(self.0.display(), || {
-            Ok(rustix::mount::unmount(&self.0, UnmountFlags::empty())?)
-        });
-    }
-}
-
-fn run(command: &mut Command) -> Result<()> {
-    let program = command.get_program().display().to_string();
-    // In a group of its own, Ctrl-C cannot end it between mounting and saying so.
-    let output =
-        command.process_group(0).output().with_context(|| format!("cannot run {program}"))?;
-    let complaint = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "{program} failed: {}", complaint.trim());
-    Ok(())
 }

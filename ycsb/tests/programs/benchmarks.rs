@@ -82,3 +82,9 @@ fn promotion_counts_the_migrations_of_both_ways() {
     assert!(cell(&run, "on every access", 1) > 0.0);
     assert!(cell(&run, "at first", 1) <= 100.0);
 }
+
+#[test]
+fn namespaces_reports_both_sides_and_each_call() {
+    let Some((run, _)) = run_small("namespaces --count 3 --data 1MiB --rounds 1") else { return };
+    assert!(cell(&run, "3", 2) > 0.0 && cell(&run, "reopen", 1) > 0.0);
+}

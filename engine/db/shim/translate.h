@@ -24,8 +24,10 @@ inline rocksdb::IOStatus Status(Code code) {
       return IOStatus::PathNotFound(message);
     case Code::NotSupported:
       return IOStatus::NotSupported(message);
-    case Code::NoSpace: {
-      IOStatus status = IOStatus::NoSpace(message);
+    case Code::NoSpace:
+    case Code::NoDescriptor: {
+      IOStatus status =
+          code == Code::NoSpace ? IOStatus::NoSpace(message) : IOStatus::IOError(message);
       status.SetRetryable(true);
       return status;
     }

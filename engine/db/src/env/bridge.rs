@@ -14,6 +14,7 @@ pub(super) mod ffi {
         NotFound,
         PathNotFound,
         NoSpace,
+        NoDescriptor,
         Busy,
         NotSupported,
         IoError,

@@ -14,6 +14,7 @@ pub(super) struct Failure(pub Code, pub String);
 impl From<tierkv_fs::Error> for Failure {
     fn from(error: tierkv_fs::Error) -> Self {
         let code = match error.kind() {
+            _ if error.is_shortage() => Code::NoDescriptor,
             ErrorKind::NotFound => Code::PathNotFound,
             ErrorKind::NoSpace => Code::NoSpace,
             ErrorKind::WouldBlock => return Self(Code::Busy, String::new()),

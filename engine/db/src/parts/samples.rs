@@ -66,7 +66,8 @@ impl Samples {
     fn encode(&self) -> Vec<u8> {
         let mut property = self.latest_expiry.to_le_bytes().to_vec();
         for sample in &self.each {
-            [sample.bytes, sample.sequence, sample.expiry].map(|it| property.put_u64_le(it));
+            let numbers = [sample.bytes, sample.sequence, sample.expiry];
+            numbers.into_iter().for_each(|number| property.put_u64_le(number));
             property.put_u8(sample.kind as u8);
             property.put_u32_le(sample.key.len() as u32);
             property.put_slice(&sample.key);

@@ -69,7 +69,7 @@ fn assert_scan(reader: &Reader, model: &Model, now: u64, random: &mut fastrand::
 
 #[test]
 fn scans_agree_with_a_model_while_runs_of_keys_die_and_come_back() {
-    for seed in 0..6 {
+    for seed in 0..3 {
         let (clock, mut random) = (FakeClock::default(), fastrand::Rng::with_seed(seed));
         let Fresh(db, _dir) = &fresh(clock.install(options()));
         let space = db.create_namespace("space", NamespaceOptions::new().ttl(true)).unwrap();

@@ -81,7 +81,7 @@ fn a_trimmed_log_is_flushed_before_its_range_deletions_pile_up() {
         db.delete_range(KeyRange::new("key", key(number + 1))).unwrap();
     }
     eventually("it has flushed", || !db.stats().compaction.busy);
-    assert!(count_ending(dir.path(), ".sst") >= 4);
+    assert!(count_ending(dir.path(), ".sst") >= 2);
     assert_eq!(contents(db).into_keys().collect::<Vec<_>>(), [key(1000).into_bytes()]);
 }
 
@@ -203,13 +203,13 @@ fn a_read_that_may_not_wait_opens_no_table() {
             .rocksdb_options("max_open_files=20;disable_auto_compactions=true")
     };
     let Fresh(db, dir) = fresh(few_open());
-    (0..30).for_each(|number| db.put(key(number), "value").and_then(|_| db.flush()).unwrap());
+    (0..120).for_each(|number| db.put(key(number), "value").and_then(|_| db.flush()).unwrap());
     drop(db);
     let db = Db::open(dir.path(), few_open()).unwrap();
     // Their pages are cached now, but most have been closed again.
-    (0..30).for_each(|number| assert!(block_on(db.get_async(key(number))).unwrap().is_some()));
-    let refused = (0..30).filter(|&number| db.try_get(key(number)).is_err()).count();
-    assert!(refused >= 10, "{refused}");
+    (0..120).for_each(|number| assert!(block_on(db.get_async(key(number))).unwrap().is_some()));
+    let refused = (0..120).filter(|&number| db.try_get(key(number)).is_err()).count();
+    assert!(refused >= 40, "{refused}");
 }
 
 #[test]

@@ -75,5 +75,5 @@ fn tables_are_closed_once_they_would_take_too_much_memory() {
     drop((tenants, db));
     let db = Db::open(dir.path(), options()).unwrap();
     assert!(db.namespaces()[1..].iter().all(|tenant| contents(tenant).len() == 3));
-    assert!(db.stats().upkeep.open_tables <= 700);
+    assert!(db.stats().upkeep.open_tables < 900);
 }

@@ -230,7 +230,11 @@ impl Memory {
         self.consumers.records.set_capacity(records);
         self.consumers.blocks.resize(plan.metadata, blocks);
         if pages.abs_diff(state.page_cache) > slack {
-            match self.consumers.fs.set_cache_size(pages.min(self.consumers.fs.largest_cache_size())) {
+            match self
+                .consumers
+                .fs
+                .set_cache_size(pages.min(self.consumers.fs.largest_cache_size()))
+            {
                 Ok(()) => state.page_cache = pages,
                 Err(error) => tracing::debug!(%error, "the page cache keeps its size for now"),
             }

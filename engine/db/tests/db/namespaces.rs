@@ -64,8 +64,9 @@ fn a_namespace_of_another_database_is_refused() {
 
 #[test]
 fn a_stall_turns_away_writes_that_may_not_wait_and_ends_with_its_namespace() {
-    let slows_early = "compaction_style=kCompactionStyleNone;level0_file_num_compaction_trigger=1;\
-                       level0_slowdown_writes_trigger=2";
+    // Universal compaction counts even its last table towards the trigger.
+    let slows_early = "compaction_style=kCompactionStyleUniversal;\
+                       level0_file_num_compaction_trigger=1;level0_slowdown_writes_trigger=1";
     let Fresh(db, _dir) = &fresh(options().rocksdb_options(slows_early));
     let stalled = db.create_namespace("stalled", NamespaceOptions::new()).unwrap();
     (0..2).for_each(|_| stalled.put("key", "").and_then(|_| db.flush()).unwrap());

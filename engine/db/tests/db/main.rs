@@ -14,6 +14,7 @@ mod memtable;
 mod model;
 mod namespaces;
 mod reads;
+mod rocksdb_options;
 mod space;
 mod stock;
 mod support;

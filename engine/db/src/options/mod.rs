@@ -4,7 +4,7 @@ mod configuration;
 pub mod settings;
 mod tier;
 pub mod tuning;
-mod user_options;
+pub(crate) mod user_options;
 
 use std::fmt;
 use std::path::PathBuf;

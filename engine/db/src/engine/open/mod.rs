@@ -1,6 +1,7 @@
 //! Opening a database: check, attach, recover, assemble.
 
 mod logs;
+mod origin;
 mod preflight;
 mod saved_options;
 

@@ -6,7 +6,8 @@ use std::path::Path;
 use tierkv_fs::{FileKind, Fs};
 
 use super::logs::{self, Log};
-use super::saved_options::SavedOptions;
+use super::origin::{self, Origin};
+use super::saved_options::{DATABASE_SECTION, SavedOptions};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::env::{Env, classify};
 use crate::options::{Configuration, HOST_ID};
@@ -20,6 +21,7 @@ pub(crate) struct Findings {
     /// Each column family's name and options, in the order of `names`.
     pub families: Vec<(String, rocksdb::Options)>,
     pub logs: LogState,
+    pub origin: Origin,
 }
 
 pub(crate) enum LogState {
@@ -54,13 +56,18 @@ pub(crate) fn inspect(env: &Env, dir: &Path, configuration: &Configuration) -> R
         vec![DEFAULT_NAME.to_owned()]
     };
     let saved = SavedOptions::read(env.fs(), dir)?;
-    let mut findings = Findings { names: Vec::new(), families: Vec::new(), logs: LogState::Intact };
+    let origin = Origin::find(env.fs(), dir, exists.then_some(&saved), configuration)?;
+    let mut findings =
+        Findings { names: Vec::new(), families: Vec::new(), logs: LogState::Intact, origin };
     for column in columns {
         let name = FamilyName::parse(&column)?;
-        let mut options = configuration.family_options(&name)?;
+        let options = configuration.family_options(&name)?;
+        let mut options = findings.origin.keep_formats(&saved, &column, configuration, options)?;
         saved.adopt(&column, &mut options)?;
-        if !configuration.is_set_by_user("num_levels") {
-            saved.keep_levels(&column, &mut options);
+        if let Some(levels) = saved.levels(&column)
+            && !configuration.is_set_by_user("num_levels")
+        {
+            levels.keep(&mut options);
         }
         findings.names.push(name);
         findings.families.push((column, options));
@@ -69,7 +76,8 @@ pub(crate) fn inspect(env: &Env, dir: &Path, configuration: &Configuration) -> R
         saved.check_log_directory(env.fs(), dir)?;
         let trial = Trial { env, dir, configuration, families: &findings.families };
         findings.logs = trial.judge_logs()?;
-        if saved.get("DBOptions", "db_host_id") != Some(HOST_ID) {
+        let names_us = saved.get(DATABASE_SECTION, "db_host_id").is_some_and(|it| it == HOST_ID);
+        if !names_us && !origin::was_handed_back(&saved) {
             trial.check_contents(&saved)?;
         }
     }

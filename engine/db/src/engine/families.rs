@@ -16,6 +16,7 @@ impl Engine {
         self.combiner.turn().check_open()?;
         self.catalog.read().check_room_for(&name.namespace)?;
         let options = upkeep.configuration().lock().family_options(&name)?;
+        let options = self.way_back.inherit(options)?;
         let column = upkeep.reconfigure(|| self.rocks.create_column(&name.column(), &options))?;
         let family = self.catalog.write().insert(name, column, self.rocks.sequence());
         upkeep.share_out_memory();

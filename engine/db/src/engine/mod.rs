@@ -40,6 +40,7 @@ pub(crate) struct Engine {
     pub upkeep: Arc<Upkeep>,
     pub catalog: Arc<RwLock<Catalog>>,
     pub rocks: Arc<Rocks>,
+    pub way_back: open::WayBack,
     pub attachment: Option<Attachment>,
     /// Tells this open database from all others in the process.
     pub instance: u64,

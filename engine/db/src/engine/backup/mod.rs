@@ -34,7 +34,7 @@ pub(crate) fn back_up(engine: &Engine, to: &Path, observer: Observer) -> Result<
     engine.upkeep.save_options()?;
     engine.flush()?;
     let frozen = engine.rocks.freeze_files()?;
-    let mut live = frozen.list()?;
+    let mut live = engine.way_back.adapt_backup(frozen.list()?)?;
     // Files that are made and become obsolete during the copy go as usual.
     let _pinned = engine.ledger.pin(fs, live.iter().map(|file| engine.dir.join(&file.name)));
     drop(frozen);

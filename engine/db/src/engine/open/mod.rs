@@ -13,6 +13,7 @@ use parking_lot::RwLock;
 use rocksdb::DBRecoveryMode;
 use tierkv_fs::Fs;
 
+pub(crate) use self::origin::WayBack;
 pub(crate) use self::preflight::{LogState, exists, inspect};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::engine::Engine;
@@ -76,6 +77,7 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
     if let LogState::Damaged(damaged) = &findings.logs {
         logs::salvage(&fs, dir, damaged)?;
     }
+    let way_back = findings.origin.record(&fs, dir)?;
     let events = Events::listen(&mut rocks_options);
     let (rocks, columns) =
         Rocks::open(dir, &env, rocks_options, &findings.families, Mode::ReadWrite)?;
@@ -122,6 +124,7 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
         catalog,
         numbering: Numbering::new(start, rocks.sequence()),
         rocks,
+        way_back,
         attachment: Some(attachment),
         instance: INSTANCES.fetch_add(1, Relaxed),
         dir: dir.to_owned(),

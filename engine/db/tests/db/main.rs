@@ -1,5 +1,6 @@
 //! The embedded database, through its public interface. One scenario a module.
 
+mod adoption;
 mod backup;
 mod caching;
 mod conditions;

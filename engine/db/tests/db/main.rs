@@ -1,5 +1,6 @@
 //! The embedded database, through its public interface. One scenario a module.
 
+mod adoption;
 mod backup;
 mod caching;
 mod conditions;
@@ -14,6 +15,7 @@ mod memtable;
 mod model;
 mod namespaces;
 mod reads;
+mod rocksdb_options;
 mod space;
 mod stock;
 mod support;

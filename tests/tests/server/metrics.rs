@@ -5,7 +5,8 @@ use std::{
     net::TcpStream,
 };
 
-use tierkv_tests::{Server, eventually};
+use tierkv_proto::KeyRange;
+use tierkv_tests::{Server, eventually, run};
 
 use crate::support::{folders, load, row, small};
 
@@ -54,4 +55,31 @@ async fn metrics_cover_calls_tiers_devices_and_stalls() {
     assert_eq!(sample("tierkv_write_stalls_total{cause=\"compaction\"}"), 0.0);
     assert_eq!(sample("tierkv_serving"), 1.0);
     assert!(fetch(&server, "/").starts_with("HTTP/1.1 404"));
+}
+
+#[tokio::test]
+async fn upkeep_shows_what_it_did_and_why() {
+    let server = small().args(["--metrics-listen", "127.0.0.1:0"]).start();
+    let client = server.client().await;
+    load(&client, 2000, 1000).await;
+    client.compact(KeyRange::all()).await.unwrap();
+    client.delete_range(KeyRange::all()).await.unwrap();
+
+    let dropped = "tierkv_upkeep_runs_total{action=\"drop_tables\",reason=\"dead_bytes\"}";
+    let metrics = eventually("the tables are dropped", async || {
+        Some(fetch(&server, "/metrics")).filter(|metrics| sample(metrics, dropped) > 0.0)
+    })
+    .await;
+    assert!(
+        sample(&metrics, "tierkv_disk_free_bytes") > sample(&metrics, "tierkv_disk_reserve_bytes")
+    );
+    assert!(
+        sample(&metrics, "tierkv_logs") >= 1.0
+            && sample(&metrics, "tierkv_open_descriptors") >= 1.0
+    );
+    let table = run(&mut server.cli(["stats"])).success();
+    assert!(
+        table.lines().any(|line| line.starts_with("drop_tables") && line.contains("dead_bytes")),
+        "{table}"
+    );
 }

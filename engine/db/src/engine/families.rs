@@ -59,6 +59,12 @@ impl Engine {
             key.push(0);
         }
         writer.batch.delete(&family.column, &key);
-        writer.batch.commit(&self.rocks, &self.events, Durability::Synced)
+        let logged =
+            writer.batch.commit(&self.rocks, &self.events, Durability::LoggedUnlessStalled);
+        if logged.and_then(|()| self.rocks.sync_log()).is_err() {
+            // The drop may be what ends a stall or frees a disk. The next write records the number.
+            self.rocks.skip_to(self.rocks.sequence() + 1, &mut writer.batch);
+        }
+        Ok(())
     }
 }

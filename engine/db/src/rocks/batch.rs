@@ -1,15 +1,12 @@
 //! Write batches. The parent module has the safety argument.
 
 use super::ffi::{self, checked};
+use super::options::MOST_RANGE_DELETIONS;
 use super::{Column, Events, Rocks};
 use crate::base::error::{ErrorKind, Result};
 
 /// A buffer that grew past this is freed rather than kept for the next write.
 const KEPT_BYTES: usize = 1 << 20;
-
-/// A memtable is flushed once it has this many, since overlapping ones take memory and time in
-/// proportion to the square of their number.
-pub(crate) const MOST_RANGE_DELETIONS: usize = 200;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Durability {

@@ -26,7 +26,7 @@ use std::sync::Arc;
 
 use rocksdb::{AsRawPtr, Options};
 
-pub(crate) use self::batch::{Durability, MOST_RANGE_DELETIONS, WriteBatch};
+pub(crate) use self::batch::{Durability, WriteBatch};
 pub(crate) use self::block_cache::BlockCache;
 pub(crate) use self::column::Column;
 pub(crate) use self::cursor::Values;
@@ -35,7 +35,7 @@ pub(crate) use self::ffi::OPTIONS_PUT_OFF;
 use self::ffi::{c_path, c_string, checked, reconfigure};
 pub(crate) use self::live_files::LiveFile;
 pub(crate) use self::options::{
-    NamedSize, flatten_on_replay, flush_one_at_a_time, limit_range_deletions,
+    MOST_RANGE_DELETIONS, NamedSize, flatten_on_replay, flush_one_at_a_time, limit_range_deletions,
     set_builtin_merge_operator, skip_incompressible, use_prefix_memtable,
 };
 pub(crate) use self::table_watch::report_hot_blocks;

@@ -4,9 +4,12 @@ use std::ffi::{c_char, c_int};
 
 use rocksdb::{AsRawPtr, Options};
 
-use super::batch::MOST_RANGE_DELETIONS;
 use super::ffi::{self, c_string, reconfigure};
 use crate::base::error::Result;
+
+/// A memtable is flushed once it has this many, since overlapping ones take memory and time in
+/// proportion to the square of their number.
+pub(crate) const MOST_RANGE_DELETIONS: usize = 200;
 
 /// Uses the memtable of `memtable.cc`, which is only for the bytewise comparator.
 pub(crate) fn use_prefix_memtable(options: &mut Options) {
@@ -29,7 +32,7 @@ pub(crate) fn limit_range_deletions(options: &mut Options) {
     }
 }
 
-/// Does what [`WriteBatch::flatten_ranges`](super::WriteBatch::flatten_ranges) does to each batch
+/// Does what `WriteBatch::flatten_ranges` does to each batch
 /// that is replayed from a log.
 pub(crate) fn flatten_on_replay(options: &mut Options) {
     // SAFETY: the options are live, and borrowed mutably.

@@ -4,6 +4,7 @@
 //! `TIERKV_WRITE_FIXTURES=1`.
 
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, SystemTime};
 
 use tierkv::{Db, KeyRange, NamespaceOptions, Options, WriteOptions};
@@ -11,6 +12,9 @@ use tierkv::{Db, KeyRange, NamespaceOptions, Options, WriteOptions};
 /// The same wherever a fixture is written, since labels record their paths.
 const WORKBENCH: &str = "/tmp/tierkv-fixture";
 const WRITTEN_AT: Duration = Duration::from_secs(1_800_000_000);
+
+/// By how many seconds the clock is wrong while a fixture is written.
+static SET_BACK: AtomicU64 = AtomicU64::new(0);
 
 #[derive(PartialEq)]
 enum Ending {
@@ -20,7 +24,8 @@ enum Ending {
 
 fn options(root: &Path, settings: &[(&str, &str)], later: u64) -> Options {
     let now = SystemTime::UNIX_EPOCH + WRITTEN_AT + Duration::from_secs(later);
-    let mut options = Options::new().memory(64 << 20).ring_size(16 << 10).clock(move || now);
+    let clock = move || now - Duration::from_secs(SET_BACK.load(SeqCst));
+    let mut options = Options::new().memory(64 << 20).ring_size(16 << 10).clock(clock);
     for (name, value) in settings {
         options.set(name, &value.replace('~', root.to_str().unwrap())).unwrap();
     }
@@ -65,6 +70,7 @@ fn open(
         let still_open = (ending == Ending::Killed).then_some(db);
         copy(&root, &fixture);
         drop(still_open);
+        SET_BACK.store(0, SeqCst);
         std::fs::remove_dir_all(root).unwrap();
     }
     let root = tempfile::tempdir().unwrap();
@@ -116,4 +122,21 @@ fn with_times_to_live() {
     let sessions = db.namespace("sessions").unwrap();
     let keys: Vec<_> = sessions.scan(KeyRange::all()).map(|entry| entry.unwrap().key).collect();
     assert_eq!(keys, ["a day", "for ever"]);
+}
+
+#[test]
+fn with_samples_in_its_tables_and_a_clock_that_was_set_back() {
+    let (db, _root) = open("clock-samples-1", &[], Ending::Closed, |db| {
+        let sessions = db.create_namespace("sessions", NamespaceOptions::new().ttl(true)).unwrap();
+        sessions.put("for ever", "1").unwrap();
+        SET_BACK.store(86_400, SeqCst);
+        for (key, seconds) in [("an hour", 3600), ("two days", 2 * 86_400)] {
+            let lifetime = WriteOptions::new().ttl(Duration::from_secs(seconds));
+            sessions.put_with(key, [1; 20_000], lifetime).unwrap();
+        }
+    });
+    let sessions = db.namespace("sessions").unwrap();
+    let left = sessions.get_entry("two days").unwrap().unwrap().expires_at.unwrap();
+    assert_eq!(left, SystemTime::UNIX_EPOCH + WRITTEN_AT + Duration::from_secs(86_400));
+    assert_eq!(sessions.scan(KeyRange::all()).count(), 2);
 }

@@ -34,7 +34,7 @@ pub(crate) fn back_up(engine: &Engine, to: &Path, observer: Observer) -> Result<
     engine.upkeep.save_options()?;
     engine.flush()?;
     let frozen = engine.rocks.freeze_files()?;
-    let mut live = frozen.list()?;
+    let mut live = engine.way_back.adapt_backup(frozen.list()?)?;
     // Files that are made and become obsolete during the copy go as usual.
     let _pinned = engine.ledger.pin(fs, live.iter().map(|file| engine.dir.join(&file.name)));
     drop(frozen);
@@ -47,7 +47,7 @@ pub(crate) fn back_up(engine: &Engine, to: &Path, observer: Observer) -> Result<
         });
     }
     destination::remove_abandoned_beside(fs, to);
-    destination::fill(fs, to, |dir| copy_all(fs, &engine.dir, dir, &live, observer))
+    destination::fill(fs, to, false, |dir| copy_all(fs, &engine.dir, dir, &live, observer))
 }
 
 /// Copies `live` durably, with CURRENT under the name that marks the copy as unfinished.

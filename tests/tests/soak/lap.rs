@@ -3,12 +3,14 @@
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
+use tierkv_proto::KeyRange;
 use tokio::time::sleep;
 
 use crate::{
     MIB, administration,
     bulk::Bulk,
     calls::Call,
+    model::{Change, Value},
     recorder::Phase,
     rig::{OTHER_BUDGETS, Rig},
     session::Session,
@@ -19,13 +21,13 @@ use crate::{
 
 const SAMPLE_PERIOD: Duration = Duration::from_millis(500);
 /// The least work of a steady phase, so that a slow machine shows what a fast one does.
-const LEAST_CALLS: [(Call, u64); 2] =
-    [(Call::DropNamespace, MOST_LOGS * 3 / 2), (Call::DeleteRange, 2_000)];
+const LEAST_TRIMS: u64 = 2_000;
 
 pub struct Soak {
     workloads: Workloads,
     bulk: Bulk,
     backed_up: Table,
+    compacted: Table,
     rng: Rng,
     lap_length: Duration,
     rig: Rig,
@@ -37,9 +39,11 @@ impl Soak {
         let session = connect(&rig, Phase::Import).await;
         let workloads = Workloads::create(&session, &mut rng, lap_length / 10).await;
         let bulk = Bulk::create(&session, rng.fork()).await;
-        let backed_up = Table::new("backed-up");
-        backed_up.create(&session).await.unwrap();
-        Self { workloads, bulk, backed_up, rng, lap_length, rig }
+        let [backed_up, compacted] = ["backed-up", "compacted"].map(Table::new);
+        for table in [&backed_up, &compacted] {
+            table.create(&session).await.unwrap();
+        }
+        Self { workloads, bulk, backed_up, compacted, rng, lap_length, rig }
     }
 
     pub async fn run_lap(&mut self, lap: u64) {
@@ -49,6 +53,7 @@ impl Soak {
         // No kill or flush comes in between, since either would tidy up for the server.
         self.work_steadily().await;
         self.rest().await;
+        self.trickle().await;
         self.administer().await;
         self.kill().await;
         self.fill_disk().await;
@@ -77,10 +82,10 @@ impl Soak {
     async fn work_steadily(&mut self) {
         let session = connect(&self.rig, Phase::Steady).await;
         let recorder = session.recorder;
-        let goals = LEAST_CALLS.map(|(call, least)| (call, recorder.count(call) + least));
+        let goal = recorder.count(Call::DeleteRange) + LEAST_TRIMS;
         let wait = async {
             sleep(self.lap_length * 3 / 5).await;
-            while goals.iter().any(|&(call, goal)| recorder.count(call) < goal) {
+            while recorder.count(Call::DeleteRange) < goal {
                 sleep(SAMPLE_PERIOD).await;
             }
         };
@@ -100,6 +105,20 @@ impl Soak {
             let fault = format!("stayed at {} MiB for {} MiB of data", stored / MIB, live / MIB);
             recorder.note_fault("tables at rest", fault);
         }
+    }
+
+    /// Begins many logs behind one unflushed key. They hold so few bytes that only their number
+    /// can call for a flush.
+    async fn trickle(&mut self) {
+        let session = connect(&self.rig, Phase::Trickle).await;
+        let mut put = || vec![Change::Put(0, Value::random(&mut self.rng, 8))];
+        self.backed_up.write(&session, put()).await.unwrap();
+        let client = self.compacted.client(&session.client);
+        for _ in 0..MOST_LOGS * 5 / 4 {
+            self.compacted.write(&session, put()).await.unwrap();
+            client.compact(KeyRange::all()).await.unwrap();
+        }
+        session.sample();
     }
 
     async fn administer(&mut self) {
@@ -133,7 +152,9 @@ impl Soak {
 
         let session = connect(&self.rig, Phase::Recovery).await;
         self.workloads.recover(&session).await;
-        for table in self.bulk.tables().into_iter().chain([&mut self.backed_up]) {
+        for table in
+            self.bulk.tables().into_iter().chain([&mut self.backed_up, &mut self.compacted])
+        {
             table.verify(&session.client).await.unwrap();
         }
         session.sample();

@@ -21,6 +21,7 @@ pub enum Phase {
     Import,
     Steady,
     Rest,
+    Trickle,
     Administration,
     Kill,
     Recovery,

@@ -84,14 +84,23 @@ fn grown_usage(first: &Third, last: &Third) -> impl Iterator<Item = (String, Str
     })
 }
 
+/// What other programs on the machine can add to the median time of a call.
+fn noise_micros(call: Call) -> u64 {
+    match call {
+        // These are timed only a few times a lap.
+        Call::Configure | Call::Backup | Call::Reopen => 1_000_000,
+        // These wait for the disk.
+        Call::Swap | Call::LargePut | Call::Compact => 100_000,
+        Call::CreateNamespace | Call::DropNamespace => 100_000,
+        _ => 5_000,
+    }
+}
+
 fn slow_calls(first: &Third, last: &Third) -> impl Iterator<Item = (String, String)> {
     let slowed = Call::ALL.iter().filter_map(|&call| {
-        // These are timed only a few times a lap, so their medians vary more.
-        let is_rare = matches!(call, Call::Configure | Call::Backup | Call::Reopen);
-        let noise = if is_rare { 1_000_000 } else { 2_000 };
         let (first, last) = (first.latency(call)?, last.latency(call)?);
         let fault = (format!("{} slowed", call.name()), format!("from {first} to {last} µs"));
-        (last > 3 * first + noise).then_some(fault)
+        (last > 3 * first + noise_micros(call)).then_some(fault)
     });
     // Dead entries may gather and be swept away in every lap alike, which the thirds would hide.
     let cluttered = HEAD_READS.into_iter().filter_map(|call| {

@@ -23,6 +23,7 @@ has_libclang || need libclang-dev clang-devel
 has_header liburing.h || need liburing-dev liburing-devel
 if [[ ${1:-} == test ]]; then
   python3 -c 'import ensurepip, venv' 2>/dev/null || need python3-venv python3
+  command -v ldb >/dev/null || need rocksdb-tools rocksdb-tools
 fi
 if [[ ${1:-} == stress ]]; then
   has_header gflags/gflags.h || need libgflags-dev gflags-devel

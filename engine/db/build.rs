@@ -3,12 +3,13 @@
 use std::env;
 use std::path::PathBuf;
 
-const EXTENSIONS: [&str; 6] = [
+const EXTENSIONS: [&str; 7] = [
     "src/rocks/block_cache.cc",
     "src/rocks/extensions.cc",
     "src/rocks/flatten.cc",
     "src/rocks/internals.cc",
     "src/rocks/memtable.cc",
+    "src/rocks/recovery.cc",
     "src/rocks/tables.cc",
 ];
 

@@ -18,7 +18,10 @@ impl Engine {
         let options = upkeep.configuration().lock().family_options(&name)?;
         let options = self.way_back.inherit(options)?;
         let column = upkeep.reconfigure(|| self.rocks.create_column(&name.column(), &options))?;
+        // Waiting for the catalog behind a slow writer would shut out readers too.
+        let turn = self.combiner.turn();
         let family = self.catalog.write().insert(name, column, self.rocks.sequence());
+        drop(turn);
         upkeep.share_out_memory();
         Ok(family)
     }
@@ -31,7 +34,7 @@ impl Engine {
         let upkeep = &self.upkeep;
         // A handle that outlives the namespace would pin its memtable, outside any flush's reach.
         // A failure is no reason to stop: dropping may be how room is made on a full disk.
-        let _ = self.rocks.flush([&family.column]);
+        let _ = upkeep.flush(std::slice::from_ref(&family));
         let _administration = upkeep.administration.lock();
         upkeep.with_reserve(|| {
             let mut writer = self.combiner.turn();
@@ -53,15 +56,17 @@ impl Engine {
     /// resume on a namesake, even after a restart.
     fn number_drop(&self, writer: &mut Writer, family: &Family) -> Result<()> {
         self.skip_old_numbers(writer)?;
-        // If the drop fails this must have changed nothing, so it deletes a key that is not there.
-        let mut key = Vec::new();
-        while family.column.get(&key, None).is_ok_and(|value| value.is_some()) {
-            key.push(0);
-        }
-        writer.batch.delete(&family.column, &key);
-        let logged =
-            writer.batch.commit(&self.rocks, &self.events, Durability::LoggedUnlessStalled);
-        if logged.and_then(|()| self.rocks.sync_log()).is_err() {
+        let mut write_nothing = || {
+            // If the drop fails this must have changed nothing, so it deletes a key that is not there.
+            let mut key = Vec::new();
+            while family.column.get(&key, None)?.is_some() {
+                key.push(0);
+            }
+            writer.batch.delete(&family.column, &key);
+            writer.batch.commit(&self.rocks, &self.events, Durability::LoggedUnlessStalled)?;
+            self.rocks.sync_log()
+        };
+        if write_nothing().is_err() {
             // The drop may be what ends a stall or frees a disk. The next write records the number.
             self.rocks.skip_to(self.rocks.sequence() + 1, &mut writer.batch);
         }

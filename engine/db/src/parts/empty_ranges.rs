@@ -21,6 +21,9 @@ use crate::base::mutation::Millis;
 /// Ranges are not kept, nor puts remembered, with keys longer than this.
 const LONGEST_KEY: usize = 1 << 10;
 const MOST_RECENT_PUTS: usize = 256;
+/// What each namespace keeps when the memory that they share is used up.
+const FEWEST_RECENT_PUTS: usize = 4;
+const FEWEST_RANGES: usize = 8;
 /// Writers stop keeping a namespace's ranges once they have made this many puts and no scan has come.
 const MOST_UNUSED_PUTS: u32 = 1 << 18;
 /// Neighbours are joined only beyond this many. The newest stay apart, since a reader with a
@@ -135,12 +138,20 @@ impl EmptyRanges {
         }
         let mut state = self.state.lock();
         state.unused_puts += 1;
-        if state.unused_puts > MOST_UNUSED_PUTS || state.allowance.is_used_up() {
+        if state.unused_puts > MOST_UNUSED_PUTS {
             self.is_wanted.store(false, SeqCst);
             return state.clear();
         }
         state.cut_out(key);
         state.remember(key, last);
+    }
+
+    /// Now and then, so that a namespace that has gone quiet holds no memory for them.
+    pub fn forget_recent_puts(&self) {
+        let mut state = self.state.lock();
+        let freed = state.forget_puts(0);
+        state.recent.shrink_to_fit();
+        state.charge(0, freed);
     }
 
     /// A range deletion that was added ahead of its commit has failed.
@@ -158,7 +169,7 @@ impl EmptyRanges {
         let is_tracking = self.state.lock().recent_after.is_some();
         let settled = (!is_tracking).then(settled).flatten();
         let mut state = self.state.lock();
-        if state.allowance.is_used_up() {
+        if state.allowance.is_used_up() && state.ranges.len() > FEWEST_RANGES {
             // Scans find again what they need.
             state.take_ranges();
         }
@@ -241,16 +252,21 @@ impl State {
             self.recent_after = Some(last);
             return;
         }
-        // The oldest makes way, so the memory that is shared is touched only while this fills.
-        let mut freed = 0;
-        if self.recent.len() == MOST_RECENT_PUTS
-            && let Some((sequence, key)) = self.recent.pop_front()
-        {
-            self.recent_after = self.recent_after.max(Some(sequence));
-            freed = key.len() + ITEM_BYTES / 2;
-        }
+        let most = if self.allowance.is_used_up() { FEWEST_RECENT_PUTS } else { MOST_RECENT_PUTS };
+        // One charge for both, so that the shared figure is not touched once the list is full.
+        let freed = self.forget_puts(most - 1);
         self.recent.push_back((last, Key::from_slice(key)));
         self.charge(key.len() + ITEM_BYTES / 2, freed);
+    }
+
+    /// Keeps the last `kept`, and says how many bytes the others took.
+    fn forget_puts(&mut self, kept: usize) -> usize {
+        let mut freed = 0;
+        for (sequence, key) in self.recent.drain(..self.recent.len().saturating_sub(kept)) {
+            self.recent_after = self.recent_after.max(Some(sequence));
+            freed += key.len() + ITEM_BYTES / 2;
+        }
+        freed
     }
 
     /// Adds the parts of `found` that no range covers.

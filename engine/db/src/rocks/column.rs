@@ -48,8 +48,8 @@ impl Column {
         Ok(NonNull::new(raw).map(|raw| Pinned { raw, column: PhantomData }))
     }
 
-    /// Both ends are included. Without `rewrite_blobs` only the oldest blob files are rewritten.
-    pub fn compact(&self, start: &[u8], end: Option<&[u8]>, rewrite_blobs: bool) -> Result<()> {
+    /// Both ends are included. `oldest_blobs` is the fraction of the blob files that is rewritten.
+    pub fn compact(&self, start: &[u8], end: Option<&[u8]>, oldest_blobs: f64) -> Result<()> {
         let (end, end_size) = end.map_or((ptr::null(), 0), |end| (end.as_ptr().cast(), end.len()));
         // SAFETY: see the parent module.
         checked(|error| unsafe {
@@ -61,7 +61,7 @@ impl Column {
                 start.len(),
                 end,
                 end_size,
-                rewrite_blobs,
+                oldest_blobs,
                 error,
             );
         })

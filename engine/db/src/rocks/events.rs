@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::ffi::{CStr, c_char, c_void};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -19,6 +20,7 @@ const RETRY_TIME: Duration = Duration::from_secs(2);
 pub(crate) struct Events {
     /// Rung when writes stop.
     pub alarm: Bell,
+    may_resume: AtomicBool,
     /// Why writes are refused, and since when.
     failure: Mutex<Option<(Error, Instant)>>,
     starvation: Mutex<Option<Starvation>>,
@@ -43,8 +45,8 @@ struct Stalls {
 }
 
 impl Events {
-    /// Hears from any database that is opened with `options`.
-    pub fn listen(options: &mut Options) -> Arc<Self> {
+    /// Hears from any database that is opened with `options` on `env`.
+    pub fn listen(options: &mut Options, env: &rocksdb::Env) -> Arc<Self> {
         let events = Arc::new(Self::default());
         let state = Arc::into_raw(events.clone()).cast();
         let callbacks = ffi::EventCallbacks {
@@ -57,7 +59,23 @@ impl Events {
         };
         // SAFETY: the listener owns the reference in `state`, and gives it back through `release`.
         unsafe { ffi::tierkv_add_listener(options.as_raw_ptr(), callbacks) };
+        options.set_env(env);
+        let state = Arc::into_raw(events.clone()).cast();
+        let callbacks = ffi::RecoveryCallbacks { state, may_resume, release };
+        // SAFETY: the same, with the gate as the owner.
+        unsafe { ffi::tierkv_gate_recovery(options.as_raw_ptr(), callbacks) };
         events
+    }
+
+    /// Lets RocksDB try once to resume writes that a full disk has stopped. That flushes every
+    /// memtable, and begins within a quarter of a second.
+    pub fn allow_resuming(&self) {
+        self.may_resume.store(true, SeqCst);
+    }
+
+    /// Fails while writes are stopped. A flush that is asked for then only delays the recovery.
+    pub fn check_running(&self) -> Result<(), Error> {
+        self.failure().map_or(Ok(()), Err)
     }
 
     /// Why writes are refused, if they are.
@@ -141,6 +159,12 @@ unsafe extern "C" fn writes_resumed(state: *const c_void) {
     }
 }
 
+unsafe extern "C" fn may_resume(state: *const c_void) -> bool {
+    // SAFETY: the gate passes the reference that it owns.
+    let events = unsafe { &*state.cast::<Events>() };
+    events.may_resume.swap(false, SeqCst) || !events.is_out_of_space()
+}
+
 unsafe extern "C" fn stall_changed(state: *const c_void, column: *const c_char, stalled: bool) {
     // SAFETY: the listener passes the reference that it owns, and a terminated string.
     let (events, column) = unsafe { (&*state.cast::<Events>(), CStr::from_ptr(column)) };
@@ -155,7 +179,7 @@ unsafe extern "C" fn stall_changed(state: *const c_void, column: *const c_char, 
 }
 
 unsafe extern "C" fn release(state: *const c_void) {
-    // SAFETY: called once, by the listener's destructor, with the pointer from `Arc::into_raw`.
+    // SAFETY: called once, by its owner's destructor, with the pointer from `Arc::into_raw`.
     drop(unsafe { Arc::from_raw(state.cast::<Events>()) });
 }
 

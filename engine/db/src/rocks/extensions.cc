@@ -41,11 +41,6 @@ class Listener final : public EventListener {
     if (starved && status->IsNoSpace()) *status = Status::OK();
   }
 
-  // RocksDB's own recovery waits for room for a whole memtable, which may never come.
-  void OnErrorRecoveryBegin(BackgroundErrorReason, Status error, bool* automatic) override {
-    if (error.IsNoSpace()) *automatic = false;
-  }
-
   void OnErrorRecoveryEnd(const BackgroundErrorRecoveryInfo& info) override {
     if (info.new_bg_error.ok()) callbacks_.writes_resumed(callbacks_.state);
   }
@@ -162,8 +157,6 @@ void tierkv_save_options(void* db, char** error) noexcept {
   Report(Inner<DB*>(db)->SetOptions({{"write_buffer_size", value}}), error);
 }
 
-void tierkv_resume(void* db, char** error) noexcept { Report(Inner<DB*>(db)->Resume(), error); }
-
 // The count of the deleted keys that this thread's iterators have stepped over.
 const uint64_t* tierkv_skipped_deletions() noexcept {
   return &get_perf_context()->internal_delete_skipped_count;
@@ -193,15 +186,14 @@ bool tierkv_set_builtin_merge_operator(void* options, const char* description) n
 
 // The C API's own call drops the status.
 void tierkv_compact(void* db, void* column, const char* start, size_t start_size, const char* end,
-                    size_t end_size, bool rewrite_blobs, char** error) noexcept {
+                    size_t end_size, double oldest_blobs, char** error) noexcept {
   CompactRangeOptions options;
   options.bottommost_level_compaction = BottommostLevelCompaction::kForceOptimized;
   // Otherwise its flush would wait for level 0 to shrink, which on a full disk is for ever.
   options.allow_write_stall = true;
-  if (rewrite_blobs) {
-    options.blob_garbage_collection_policy = BlobGarbageCollectionPolicy::kForce;
-    options.blob_garbage_collection_age_cutoff = 1.0;
-  }
+  options.blob_garbage_collection_policy = oldest_blobs > 0 ? BlobGarbageCollectionPolicy::kForce
+                                                            : BlobGarbageCollectionPolicy::kDisable;
+  options.blob_garbage_collection_age_cutoff = oldest_blobs;
   const Slice first(start, start_size), last(end ? end : "", end_size);
   Report(Inner<DB*>(db)->CompactRange(options, Inner<ColumnFamilyHandle*>(column),
                                       start_size ? &first : nullptr, end ? &last : nullptr),

@@ -20,6 +20,13 @@ pub(super) struct EventCallbacks {
 }
 
 #[repr(C)]
+pub(super) struct RecoveryCallbacks {
+    pub state: *const c_void,
+    pub may_resume: unsafe extern "C" fn(*const c_void) -> bool,
+    pub release: unsafe extern "C" fn(*const c_void),
+}
+
+#[repr(C)]
 pub(super) struct TableCallbacks {
     pub state: *const c_void,
     pub add_key: unsafe extern "C" fn(*const c_void, *const c_char, usize, u64),
@@ -131,7 +138,7 @@ unsafe extern "C" {
     pub(super) fn tierkv_hold_compactions(db: *mut rocksdb_t, hold: bool);
     pub(super) fn tierkv_skip_to_sequence(db: *mut rocksdb_t, sequence: u64) -> bool;
     pub(super) fn tierkv_save_options(db: *mut rocksdb_t, error: *mut *mut c_char);
-    pub(super) fn tierkv_resume(db: *mut rocksdb_t, error: *mut *mut c_char);
+    pub(super) fn tierkv_gate_recovery(options: *mut rocksdb_options_t, by: RecoveryCallbacks);
     pub(super) fn tierkv_skipped_deletions() -> *const u64;
     pub(super) fn tierkv_start_text_log(options: *mut rocksdb_options_t, dir: *const c_char);
     pub(super) fn tierkv_flatten_ranges(batch: *mut rocksdb_writebatch_t, most_ranges: usize);
@@ -168,7 +175,7 @@ unsafe extern "C" {
         start_size: usize,
         end: *const c_char,
         end_size: usize,
-        rewrite_blobs: bool,
+        oldest_blobs: f64,
         error: *mut *mut c_char,
     );
 }

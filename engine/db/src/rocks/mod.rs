@@ -167,12 +167,6 @@ impl Rocks {
         })
     }
 
-    /// Tries to take writes again after a full disk has stopped them. That flushes every memtable.
-    pub fn resume(&self) -> Result<()> {
-        // SAFETY: see the module.
-        checked(|error| unsafe { ffi::tierkv_resume(self.raw, error) })
-    }
-
     pub fn save_options(&self) -> Result<()> {
         // SAFETY: see the module.
         checked(|error| unsafe { ffi::tierkv_save_options(self.raw, error) })

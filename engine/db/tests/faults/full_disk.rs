@@ -226,3 +226,36 @@ fn writes_resume_after_a_slow_flush_of_two_memtables_has_failed() {
     db.flush().unwrap();
     assert_eq!(prefix_held(&db, 1), 1500);
 }
+
+#[test]
+fn flushes_that_are_asked_for_while_the_log_has_no_room_do_no_harm() {
+    let machine = Machine::new(1, 2);
+    let db = Db::open(DIR, machine.options().rocksdb_options("")).unwrap();
+    let other = db.create_namespace("other", NamespaceOptions::new()).unwrap();
+    other.put("key", "value").unwrap();
+    machine.disk.inject(Rule::new(Fault::NoSpace).on(&[Call::Write]).path(".log"));
+    let refused = (0..).find(|&number| db.put(key(number), value(number, 1)).is_err()).unwrap();
+    (0..200).for_each(|_| assert_eq!(db.flush().unwrap_err().kind(), ErrorKind::NoSpace));
+    machine.disk.heal();
+    put_when_possible(&db, refused);
+    assert_eq!(prefix_held(&db, 1), refused + 1);
+}
+
+#[test]
+fn deleting_some_of_the_large_values_gets_the_user_out() {
+    let run = |is_deleted: fn(u64, u64) -> bool| {
+        let machine = Machine::new(1, 0);
+        machine.disk.set_capacity("/data", 48 << 20);
+        let db = Db::open(DIR, machine.options().rocksdb_options("")).unwrap();
+        let stored = (0..).find(|&it| db.put(key(it), noise(it, 300_000)).is_err()).unwrap();
+        let full = machine.disk.used("/data");
+        (0..stored)
+            .filter(|&it| is_deleted(it, stored))
+            .for_each(|it| _ = db.delete(key(it)).unwrap());
+        eventually("the space is back", || machine.disk.used("/data") < full / 10 * 7);
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| run(|number, stored| number >= stored / 2));
+        run(|number, _| number % 2 == 0);
+    });
+}

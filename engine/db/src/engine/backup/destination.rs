@@ -7,6 +7,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use tierkv_fs::{Attachment, FileKind, Fs};
 
@@ -18,6 +19,8 @@ use crate::parts::files;
 pub(super) const CURRENT: &str = "CURRENT";
 pub(super) const UNFINISHED: &str = "CURRENT.unfinished";
 const HIDDEN_SUFFIX: &str = ".tierkv-partial";
+/// Far longer than renaming a whole copy takes.
+const LAST_STEP: Duration = Duration::from_secs(600);
 /// So that the hidden name fits in 255 bytes.
 const LONGEST_STEM: usize = 220;
 
@@ -95,7 +98,17 @@ pub(super) fn remove_abandoned_beside(fs: &Fs, dir: &Path) {
     let names = files::list(fs, parent(dir)).unwrap_or_default();
     for name in names.iter().filter(|name| name.starts_with('.') && name.ends_with(HIDDEN_SUFFIX)) {
         let path = parent(dir).join(name);
-        if let Ok(_lock) = lock(fs, &path, &path) {
+        // One whose marker has become CURRENT has no lock for the moment before it gets its name.
+        let is_new = || {
+            fs.metadata(&path)
+                .is_ok_and(|it| it.modified.elapsed().is_ok_and(|age| age < LAST_STEP))
+        };
+        let may_be_finishing = || fs.exists(path.join(CURRENT)).unwrap_or(true) && is_new();
+        if !may_be_finishing()
+            && let was_whole = fs.exists(path.join(CURRENT)).unwrap_or(false)
+            && let Ok(_lock) = lock(fs, &path, &path)
+            && (was_whole || !may_be_finishing())
+        {
             let _ = discard(fs, &path, true);
         }
     }

@@ -78,7 +78,7 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
         logs::salvage(&fs, dir, damaged)?;
     }
     let way_back = findings.origin.record(&fs, dir)?;
-    let events = Events::listen(&mut rocks_options);
+    let events = Events::listen(&mut rocks_options, &env);
     let (rocks, columns) =
         Rocks::open(dir, &env, rocks_options, &findings.families, Mode::ReadWrite)?;
 

@@ -65,6 +65,11 @@ impl Chores {
         outcome
     }
 
+    /// For work that takes no time to speak of, and cannot fail.
+    pub fn count(&self, chore: Chore) {
+        let _ = self.run(chore, || Ok(()));
+    }
+
     pub fn stats(&self) -> Vec<UpkeepWork> {
         let describe = |(counts, (action, reason)): (&Counts, _)| UpkeepWork {
             action,

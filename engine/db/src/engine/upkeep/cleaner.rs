@@ -253,6 +253,7 @@ impl<'a> Cleaner<'a> {
             false => Ok(false),
         };
         let now = Instant::now();
+        family.empty_ranges.forget_recent_puts();
         case.not_before = now + QUIET;
         case.next_expiry = case.notes.next_expiry();
         case.dead_bytes = case.notes.dead_bytes();
@@ -264,7 +265,7 @@ impl<'a> Cleaner<'a> {
         match outcome {
             Ok(has_cleaned) => {
                 case.waiting_since = has_cleaned.then_some(now);
-                case.follow_ups += u8::from(has_cleaned);
+                case.follow_ups = if has_cleaned { case.follow_ups + 1 } else { 0 };
                 case.retry_time = QUIET;
             }
             Err(_) => {
@@ -307,7 +308,7 @@ impl<'a> Cleaner<'a> {
         let share = LEAST_DEAD_WHEN_BUSY / (self.cases.len() as u64 + 1);
         let thrift = Thrift {
             least_dead: LEAST_DEAD_WHEN_QUIET.max(if is_eager { 0 } else { share }),
-            rewrite_ratio: if is_eager { 2 } else { 1 },
+            rewrite_ratio: if is_short_of_space { 16 } else { 1 + u64::from(is_eager) },
             is_short_of_space,
         };
         let mut has_cleaned = false;

@@ -124,7 +124,8 @@ impl Upkeep {
         self.chores.run(Chore::FlushForMemory, || self.flush(&chosen))
     }
 
-    fn flush(&self, families: &[Arc<Family>]) -> Result<()> {
+    pub fn flush(&self, families: &[Arc<Family>]) -> Result<()> {
+        self.db.events.check_running()?;
         match self.db.rocks.flush(families.iter().map(|family| &family.column)) {
             // They have been dropped meanwhile.
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),

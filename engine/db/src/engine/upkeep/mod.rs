@@ -120,7 +120,7 @@ impl Upkeep {
     /// A compaction that a user has asked for.
     pub fn compact(&self, family: &Family, range: &KeyRange) -> Result<()> {
         let _shared = self.compacting.read();
-        self.with_reserve(|| family.column.compact(range.start(), range.end(), true))?;
+        self.compact_keys(family, range.start(), range.end(), self.blobs_that_fit(family))?;
         self.wake_keeper();
         self.wake_cleaner();
         Ok(())
@@ -151,12 +151,11 @@ impl Upkeep {
     fn keep(&self) {
         let mut next_look = None;
         while self.db.events.alarm.wait(next_look) {
-            if self.db.events.is_out_of_space() {
-                self.try_to_resume();
-            }
             self.tend_space();
             self.tend_open_tables();
-            if self.flush_if_due() {
+            if self.db.events.is_out_of_space() {
+                self.try_to_resume();
+            } else if self.flush_if_due() {
                 self.wake_keeper();
             }
             let is_stopped = self.db.events.is_out_of_space();

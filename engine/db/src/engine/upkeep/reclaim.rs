@@ -81,7 +81,7 @@ impl Upkeep {
         }
         let drop_them = || {
             // After a power loss the delete must not be missing while its tables are.
-            rocks.sync_log()?;
+            self.db.events.check_running().and_then(|()| rocks.sync_log())?;
             let held = rocks.hold_compactions();
             let now = family.column.tables();
             let is_there = |table: &Table| now.iter().find(|it| it.number == table.number);
@@ -108,23 +108,50 @@ impl Upkeep {
         notes.keep_only(&tables);
         let noted: Vec<_> = tables.iter().map(|table| (table, notes.of(table))).collect();
         let Some(table) = choose(&noted, thrift) else { return Ok(false) };
-        let compact = || family.column.compact(&table.first, Some(&table.last), false);
-        self.chores.run(Chore::CompactDead, || self.with_reserve(compact))?;
+        let compact = || self.compact_keys(family, &table.first, Some(&table.last), 0.0);
+        self.chores.run(Chore::CompactDead, compact)?;
         notes.forget(table);
         Ok(true)
     }
 
     /// A blob file stays while any value in it lives, and RocksDB rewrites only the oldest.
     pub(super) fn compact_dead_blobs(&self, family: &Family, thrift: Thrift) -> Result<bool> {
-        let dead = family.column.number(c"rocksdb.live-blob-file-garbage-size");
-        let alive = family.column.table_bytes().saturating_sub(dead);
-        // The old files go only once all that lives in them has been written again.
-        let fits = || alive < self.free_and_reserve().0 / 2;
-        if dead < thrift.least_dead || dead * thrift.rewrite_ratio < alive || !fits() {
+        let dead = || family.column.number(c"rocksdb.live-blob-file-garbage-size");
+        let alive = family.column.table_bytes().saturating_sub(dead());
+        if dead() < thrift.least_dead || dead() * thrift.rewrite_ratio < alive {
             return Ok(false);
         }
-        let compact = || family.column.compact(&[], None, true);
-        self.chores.run(Chore::CompactBlobs, compact).map(|()| true)
+        // Each pass makes the oldest files the newest, so that all have their turn.
+        let mut rewritten = 0.0;
+        while rewritten < 1.0 && dead() >= thrift.least_dead {
+            let fraction = self.blobs_that_fit(family);
+            self.chores
+                .run(Chore::CompactBlobs, || self.compact_keys(family, &[], None, fraction))?;
+            rewritten += fraction;
+        }
+        Ok(true)
+    }
+
+    /// The fraction of the blob files that can be rewritten at once. The old ones go only afterwards.
+    pub(super) fn blobs_that_fit(&self, family: &Family) -> f64 {
+        let number = |property| family.column.number(property) as f64;
+        let alive =
+            number(c"rocksdb.live-blob-file-size") - number(c"rocksdb.live-blob-file-garbage-size");
+        let one_file = 1.01 / number(c"rocksdb.num-blob-files").max(1.0);
+        (self.free_and_reserve().0 as f64 / 3.0 / alive.max(1.0)).max(one_file).min(1.0)
+    }
+
+    pub(super) fn compact_keys(
+        &self,
+        family: &Family,
+        first: &[u8],
+        last: Option<&[u8]>,
+        oldest_blobs: f64,
+    ) -> Result<()> {
+        self.with_reserve(|| {
+            self.db.events.check_running()?;
+            family.column.compact(first, last, oldest_blobs)
+        })
     }
 
     /// Compacts where scans have wasted more time than that takes, and then forgets the waste.
@@ -140,7 +167,7 @@ impl Upkeep {
         }
         let outcome = self
             .chores
-            .run(Chore::CompactSkipped, || family.column.compact(first, Some(last), false));
+            .run(Chore::CompactSkipped, || self.compact_keys(family, first, Some(last), 0.0));
         *skipped = Tally::default();
         outcome.map(|()| true)
     }

@@ -22,6 +22,8 @@ const LEAST_HELD_BYTES: u64 = 1 << 20;
 const RELEASE_TIME: Duration = Duration::from_secs(10);
 /// A flush or a compaction that is running may free enough by then.
 const PASSING_SHORTAGE: Duration = Duration::from_secs(2);
+/// RocksDB pauses for a second after each failed flush, and then flushes every memtable.
+const RESUME_TIME: Duration = Duration::from_secs(4);
 /// Each table that was begun before there was room can fail in its turn.
 const ATTEMPTS: usize = 4;
 
@@ -79,8 +81,10 @@ impl Upkeep {
                 outcome => return outcome,
             }
             self.release_held_space();
-            if self.db.events.is_out_of_space() {
-                let _ = self.resume();
+            let started = Instant::now();
+            while self.db.events.is_out_of_space() && started.elapsed() < RESUME_TIME {
+                self.db.events.allow_resuming();
+                std::thread::sleep(Duration::from_millis(10));
             }
             if self.db.events.starved_compaction().is_some() {
                 // RocksDB tries it again after a second.
@@ -97,14 +101,12 @@ impl Upkeep {
         if held.files.is_empty() {
             return;
         }
-        let _ = self.chores.run(Chore::ReleaseReserve, || {
-            for (path, file, _) in held.files.drain(..) {
-                drop(file);
-                // A journalling file system hands out freed blocks only after its next commit.
-                let _ = self.db.fs.sync_dir(path);
-            }
-            Ok(())
-        });
+        self.chores.count(Chore::ReleaseReserve);
+        for (path, file, _) in held.files.drain(..) {
+            drop(file);
+            // A journalling file system hands out freed blocks only after its next commit.
+            let _ = self.db.fs.sync_dir(path);
+        }
     }
 
     /// The same, for good.
@@ -128,7 +130,8 @@ impl Upkeep {
             places.iter().filter(|it| it.holds_data).map(|it| it.free_bytes).sum();
         let for_logs = places.first().map_or(0, |it| it.free_bytes);
         if for_tables > self.db.memory.memtables().0 / 2 && for_logs > 0 {
-            let _ = self.resume();
+            self.chores.count(Chore::Resume);
+            self.db.events.allow_resuming();
         }
     }
 
@@ -152,11 +155,6 @@ impl Upkeep {
         let unflushed = self.db.memory.memtables().0;
         let wanted = LEAST_HELD_BYTES + unflushed + unflushed.min(plan.ring) + table_bytes / 16;
         self.hold(&places, wanted.min(fitted.disk_reserve() / 4 * 3));
-    }
-
-    fn resume(&self) -> Result<()> {
-        let _one_at_a_time = self.flushing.lock();
-        self.chores.run(Chore::Resume, || self.db.rocks.resume())
     }
 
     fn hold(&self, places: &[Place], bytes: u64) {

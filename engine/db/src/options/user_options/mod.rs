@@ -3,10 +3,10 @@
 //! It is taken apart, each option is judged, and RocksDB gets a string that is written from the
 //! accepted ones. So no spelling can set an option that was not judged.
 
+mod lists;
 mod spelling;
 mod syntax;
 mod verdict;
-mod verdicts;
 
 use self::spelling::Settings;
 pub(crate) use self::spelling::TABLE;

@@ -1,18 +1,8 @@
 //! Whether an option may have a value.
 
+use super::lists::{self, Allowed, OBJECTS, RESTRICTED};
 use super::spelling::TABLE;
 use super::syntax::{leading_number, split, unbraced};
-use super::verdicts::{self, OBJECTS, RESTRICTED};
-
-/// The values that keep every promise.
-#[derive(Clone, Copy)]
-pub(super) enum Allowed {
-    Nothing,
-    /// Only these, and tierkv's own setting stays as it is.
-    Unchanged(&'static [&'static str]),
-    OneOf(&'static [&'static str]),
-    AtLeast(i128),
-}
 
 pub(super) enum Verdict {
     Accepted,
@@ -69,13 +59,13 @@ fn is_free(name: &str) -> bool {
         return true;
     }
     if let Some(name) = name.strip_prefix(TABLE) {
-        return lists(verdicts::TABLE, name) || lists(verdicts::RETIRED_TABLE, name);
+        return lists(lists::TABLE, name) || lists(lists::RETIRED_TABLE, name);
     }
     let (head, field) = name.split_once('.').map_or((name, None), |(it, rest)| (it, Some(rest)));
-    match verdicts::STRUCTS.iter().find(|(structs, _)| lists(structs, head)) {
+    match lists::STRUCTS.iter().find(|(structs, _)| lists(structs, head)) {
         Some((_, fields)) => field.is_none_or(|field| lists(fields, field)),
-        None => [verdicts::DATABASE, verdicts::FAMILY, verdicts::RETIRED]
-            .iter()
-            .any(|names| lists(names, name)),
+        None => {
+            [lists::DATABASE, lists::FAMILY, lists::RETIRED].iter().any(|names| lists(names, name))
+        }
     }
 }

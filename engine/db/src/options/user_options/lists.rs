@@ -3,7 +3,17 @@
 //! Lists are names with spaces between them. The tests fail if RocksDB saves an option that is in
 //! none of them.
 
-use super::verdict::Allowed::{self, AtLeast, Nothing, OneOf, Unchanged};
+use self::Allowed::{AtLeast, Nothing, OneOf, Unchanged};
+
+/// The values that keep every promise.
+#[derive(Clone, Copy)]
+pub(super) enum Allowed {
+    Nothing,
+    /// Only these, and tierkv's own setting stays as it is.
+    Unchanged(&'static [&'static str]),
+    OneOf(&'static [&'static str]),
+    AtLeast(i128),
+}
 
 const OFF: Allowed = Unchanged(&["false", "0"]);
 const ON: Allowed = Unchanged(&["true", "1"]);

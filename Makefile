@@ -67,7 +67,7 @@ overload: build
 
 # For release binaries: make build soak DURATION=1800 TIERKV_TEST_BINARIES=target/release
 soak: setup
-	cargo build --workspace --locked --bins --test soak
+	cargo build --workspace --locked --bin tierkv --test soak
 	TIERKV_SOAK_SECONDS=$(or $(DURATION),300) TIERKV_SOAK_SEED=$(or $(SEED),0) \
 		cargo test --workspace --locked --test soak -- --ignored --nocapture
 

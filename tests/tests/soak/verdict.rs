@@ -2,7 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use crate::{MIB, calls::Call, probe::Measure, recorder::Sample, summary::Third};
+use crate::{
+    MIB,
+    calls::Call,
+    probe::Measure,
+    recorder::{Phase, Sample},
+    summary::Third,
+};
 
 /// A run of fewer laps is judged by counts alone, against fixed ceilings.
 pub const COMPARED_LAPS: u64 = 3;
@@ -11,7 +17,7 @@ pub const COMPARED_LAPS: u64 = 3;
 pub const DEAD_BYTES_ALLOWED: u64 = 32 * MIB;
 
 pub const MOST_LOGS: u64 = 100;
-/// For every sample. The live data is a few megabytes in under 20 namespaces.
+/// For a few megabytes of live data in under 20 namespaces.
 const CEILINGS: [(Measure, u64); 3] =
     [(Measure::LOGS, MOST_LOGS), (Measure::FILES, 400), (Measure::DESCRIPTORS, 400)];
 
@@ -68,7 +74,11 @@ fn broken_ceilings(samples: &[Sample]) -> Vec<(String, String)> {
         faults.push(("memory".into(), format!("reached {share}% of {budget} MiB in {phase:?}")));
     }
     for (measure, ceiling) in CEILINGS {
-        let most = samples.iter().map(|sample| (measure.of)(&sample.usage)).max().unwrap_or(0);
+        // The data that fills the disk is live, and may take as many files as it needs.
+        let is_bound =
+            |it: &&Sample| it.phase != Phase::FullDisk || measure.name == Measure::LOGS.name;
+        let most =
+            samples.iter().filter(is_bound).map(|it| (measure.of)(&it.usage)).max().unwrap_or(0);
         if most > ceiling {
             faults.push((measure.name.into(), format!("reached {most}, over {ceiling}")));
         }
@@ -114,10 +124,7 @@ fn slow_calls(first: &Third, last: &Third) -> impl Iterator<Item = (String, Stri
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{
-        probe::Usage,
-        recorder::{Latency, Phase},
-    };
+    use crate::{probe::Usage, recorder::Latency};
 
     /// The subjects of the faults of a level run whose last lap is changed.
     fn subjects(laps: u64, change: impl Fn(&mut Sample)) -> Vec<String> {

@@ -40,8 +40,6 @@ EXCEPTIONS = {
         "env::bridge -> env::status",
         "env::bridge -> env::storage",
         "env::bridge -> env::uri",
-        # The index stores the feed's `Interest`.
-        "parts::watch::index -> parts::watch::feed",
     ],
 }
 

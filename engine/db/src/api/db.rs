@@ -95,6 +95,8 @@ impl Db {
 
     /// Compacts every namespace fully. See [`Namespace::compact_range`].
     pub fn compact(&self) -> Result<()> {
+        // Together, which is much faster than each on its own.
+        self.engine.upkeep.with_reserve(|| self.engine.flush())?;
         let mut alive = self.namespaces().into_iter();
         alive.try_for_each(|namespace| match namespace.compact_range(KeyRange::all()) {
             Err(_) if namespace.family.check_alive().is_err() => Ok(()),

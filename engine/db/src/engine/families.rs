@@ -15,7 +15,8 @@ impl Engine {
         let _administration = upkeep.administration.lock();
         self.combiner.turn().check_open()?;
         self.catalog.read().check_room_for(&name.namespace)?;
-        let options = upkeep.configuration().lock().family_options(&name)?;
+        let count = self.catalog.read().count() + 1;
+        let options = upkeep.configuration().lock().family_options(&name, count)?;
         let options = self.way_back.inherit(options)?;
         let column = upkeep.reconfigure(|| self.rocks.create_column(&name.column(), &options))?;
         // Waiting for the catalog behind a slow writer would shut out readers too.

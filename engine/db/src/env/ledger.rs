@@ -8,6 +8,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use parking_lot::Mutex;
 use tierkv_fs::{FileKind, Fs};
 
+use super::late_syncs::LateSyncs;
+
 /// Its atomics are independent counts, and order nothing.
 #[derive(Default)]
 pub(crate) struct Ledger {
@@ -19,6 +21,7 @@ pub(crate) struct Ledger {
     /// Each open table holds a reference.
     open_tables: Arc<()>,
     pinned: Mutex<Pinned>,
+    pub late_syncs: Arc<LateSyncs>,
 }
 
 #[derive(Default)]
@@ -83,7 +86,10 @@ impl Ledger {
     pub(super) fn note_leaving(&self, path: &Path, kind: FileKind, to: Option<&Path>) -> bool {
         match kind {
             FileKind::Log => self.change_logs(|logs| logs.retain(|log| log != path)),
-            FileKind::Data => _ = self.data_changes.fetch_add(1, Relaxed),
+            FileKind::Data => {
+                self.data_changes.fetch_add(1, Relaxed);
+                self.late_syncs.cancel(path);
+            }
             _ => {}
         }
         let mut pinned = self.pinned.lock();

@@ -2,6 +2,7 @@
 
 mod bridge;
 mod intent;
+mod late_syncs;
 mod ledger;
 mod names;
 mod open_file;

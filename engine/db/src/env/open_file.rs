@@ -1,11 +1,14 @@
 //! The calls of RocksDB's four kinds of open file.
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use tierkv_fs::{Access, File};
 
 use super::bridge::ffi::{Activity, Code, Span};
 use super::intent::{Intent, ScanShare};
+use super::late_syncs::LateSyncs;
 use super::status::{Failure, answer};
 use crate::rocks::heat;
 
@@ -22,6 +25,15 @@ pub(super) struct OpenFile {
     scans: ScanShare,
     /// Counts it among the tables that are open for reading.
     _counted: Option<Arc<()>>,
+    late_sync: Option<Box<LateSync>>,
+}
+
+/// A new table whose sync may be put off, if it turns out to be a flush's.
+struct LateSync {
+    syncs: Arc<LateSyncs>,
+    path: PathBuf,
+    /// Only the thread that writes the table uses it.
+    is_of_flush: AtomicBool,
 }
 
 pub(super) fn new_file() -> Box<OpenFile> {
@@ -36,7 +48,13 @@ impl OpenFile {
             position: 0,
             scans: ScanShare::default(),
             _counted: counted,
+            late_sync: None,
         }
+    }
+
+    pub fn allow_late_sync(&mut self, syncs: Arc<LateSyncs>, path: &Path) {
+        self.late_sync =
+            Some(Box::new(LateSync { syncs, path: path.to_owned(), is_of_flush: false.into() }));
     }
 
     #[inline]
@@ -107,6 +125,9 @@ impl OpenFile {
     }
 
     pub fn append(&self, data: &[u8], activity: Activity) -> Code {
+        if let Some(late) = self.late_sync.as_ref().filter(|_| activity == Activity::Flush) {
+            late.is_of_flush.store(true, Relaxed);
+        }
         let access = match activity {
             // What was in the memtable is what is being used.
             Activity::Flush | Activity::Open => Access::Normal,
@@ -137,7 +158,10 @@ impl OpenFile {
     }
 
     pub fn sync(&self) -> Code {
-        self.with(File::sync)
+        match &self.late_sync {
+            Some(late) if late.is_of_flush.load(Relaxed) => Code::Ok,
+            _ => self.with(File::sync),
+        }
     }
 
     /// RocksDB may ask for the size afterwards, so that is kept as the position.
@@ -145,7 +169,10 @@ impl OpenFile {
         answer(|| {
             let Some(file) = self.file.take() else { return Ok(()) };
             self.position = file.len()?;
-            Ok(file.close()?)
+            Ok(match self.late_sync.take() {
+                Some(late) if late.is_of_flush.load(Relaxed) => late.syncs.owe(late.path, file),
+                _ => file.close(),
+            }?)
         })
     }
 }

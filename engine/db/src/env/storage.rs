@@ -62,6 +62,9 @@ impl Storage {
             }
             let counted = (is_table && mode == Mode::Read).then(|| self.ledger.note_open_table());
             *file = OpenFile::new(opened, is_table, counted);
+            if is_table && mode == Mode::Create && self.ledger.late_syncs.are_wanted() {
+                file.allow_late_sync(self.ledger.late_syncs.clone(), name);
+            }
             Ok(())
         })
     }
@@ -156,7 +159,7 @@ impl Storage {
     }
 
     pub fn sync_dir(&self, dir: &[u8]) -> Code {
-        answer(|| Ok(self.fs.sync_dir(path(dir))?))
+        answer(|| Ok(self.ledger.late_syncs.settle().and_then(|()| self.fs.sync_dir(path(dir)))?))
     }
 
     pub fn free_space(&self, dir: &[u8], bytes: &mut u64) -> Code {

@@ -76,7 +76,8 @@ impl Configuration {
         Ok(options)
     }
 
-    pub fn family_options(&self, name: &FamilyName) -> Result<rocksdb::Options> {
+    /// For one of so many `namespaces`.
+    pub fn family_options(&self, name: &FamilyName, namespaces: usize) -> Result<rocksdb::Options> {
         let mut options = self.tuned();
         if name.ttl {
             options.set_compaction_filter_factory(Reclaimer(self.clock.clone()));
@@ -85,6 +86,9 @@ impl Configuration {
             // A memtable's filter is allocated whole, however little the namespace is used.
             options.set_memtable_prefix_bloom_ratio(0.0);
             options.set_arena_block_size(self.plan.small_arena_block() as usize);
+        }
+        if namespaces >= Plan::MANY_NAMESPACES {
+            options.set_level_zero_file_num_compaction_trigger(8);
         }
         rocks::limit_range_deletions(&mut options);
         let mut options = self.user_options.apply(options)?;

@@ -13,7 +13,7 @@ fn a_watch_from_a_history_that_a_restore_has_undone_is_refused() {
     let db = Db::open(&dir, options()).unwrap();
     let shared = db.put("before", "").unwrap();
     db.backup(&backup).unwrap();
-    let first_life = (0..10).map(|number| db.put(key(number), "lost").unwrap()).last();
+    let first_life = (0..10).map(|number| db.put(key(number), "lost").unwrap()).max();
     drop(db);
     let second_life = Db::open(&dir, options()).unwrap().put("lost", "too").ok();
 

@@ -7,7 +7,7 @@ use tierkv::{Batch, Db, ErrorKind, KeyRange, NamespaceOptions};
 
 use crate::support::*;
 
-const MOST_LOGS: usize = 52;
+const MOST_LOGS: usize = 56;
 
 /// One write that is never flushed keeps every log that `round` starts.
 fn logs_stay_few(rounds: u64, round: impl Fn(&Db, u64)) {

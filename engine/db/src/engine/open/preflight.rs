@@ -59,9 +59,10 @@ pub(crate) fn inspect(env: &Env, dir: &Path, configuration: &Configuration) -> R
     let origin = Origin::find(env.fs(), dir, exists.then_some(&saved), configuration)?;
     let mut findings =
         Findings { names: Vec::new(), families: Vec::new(), logs: LogState::Intact, origin };
+    let count = columns.len();
     for column in columns {
         let name = FamilyName::parse(&column)?;
-        let options = configuration.family_options(&name)?;
+        let options = configuration.family_options(&name, count)?;
         let mut options = findings.origin.keep_formats(&saved, &column, configuration, options)?;
         saved.adopt(&column, &mut options)?;
         if let Some(levels) = saved.levels(&column)

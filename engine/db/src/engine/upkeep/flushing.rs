@@ -15,7 +15,8 @@ use super::chores::Chore;
 use crate::base::error::{ErrorKind, Result};
 use crate::parts::catalog::Family;
 
-/// One write that is never flushed keeps every log since. Writers wait at twice these numbers.
+/// One write that is never flushed keeps every log since. Removing them makes a table for each
+/// namespace, so every two namespaces allow one more. Writers wait at twice these numbers.
 const USUAL_LOGS: usize = 24;
 const USUAL_RANGE_DELETIONS: u64 = 4096;
 
@@ -81,10 +82,10 @@ impl Upkeep {
         let (used, share) = self.db.memory.memtables();
         let has_flushed = if let Some(chore) = self.excess(1) {
             self.chores.run(chore, || self.flush_all()).is_ok()
-        } else if used > share / 4 * 3 {
+        } else if used > share / 8 * 7 {
             // Those that are being flushed already do not count.
             let sizes = self.sizes(c"rocksdb.cur-size-active-mem-table");
-            sizes.iter().map(|(bytes, _)| bytes).sum::<u64>() > share / 4 * 3
+            sizes.iter().map(|(bytes, _)| bytes).sum::<u64>() > share / 8 * 7
                 && self.flush_largest(sizes, share / 8).is_ok()
                 && self.db.memory.memtables().0 != used
         } else {
@@ -97,7 +98,7 @@ impl Upkeep {
     /// Which count is over `times` what it usually is.
     #[inline]
     fn excess(&self, times: usize) -> Option<Chore> {
-        if self.db.ledger.log_count() > times * USUAL_LOGS {
+        if self.db.ledger.log_count() > times * (USUAL_LOGS + self.family_count.load(Relaxed) / 2) {
             Some(Chore::FlushForLogCount)
         } else if self.range_deletions.load(Relaxed) > times as u64 * USUAL_RANGE_DELETIONS {
             Some(Chore::FlushForRangeDeletions)
@@ -126,7 +127,9 @@ impl Upkeep {
 
     pub fn flush(&self, families: &[Arc<Family>]) -> Result<()> {
         self.db.events.check_running()?;
-        match self.db.rocks.flush(families.iter().map(|family| &family.column)) {
+        let flush = || self.db.rocks.flush(families.iter().map(|family| &family.column));
+        let _room = self.reserve_for_each(families.len());
+        match if families.len() > 1 { self.db.ledger.late_syncs.during(flush) } else { flush() } {
             // They have been dropped meanwhile.
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             Err(_) if families.iter().all(|family| family.check_alive().is_err()) => Ok(()),

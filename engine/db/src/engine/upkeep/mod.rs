@@ -14,7 +14,7 @@ mod survey;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -68,6 +68,7 @@ pub(crate) struct Upkeep {
     cleaner_bell: Bell,
     /// Since every memtable was last flushed.
     range_deletions: AtomicU64,
+    family_count: AtomicUsize,
     has_dropped_family: AtomicBool,
     dead_bytes: AtomicU64,
     skipped_entries: AtomicU64,
@@ -86,6 +87,7 @@ impl Upkeep {
             unsaved_options: Mutex::default(),
             cleaner_bell: Bell::default(),
             range_deletions: 0.into(),
+            family_count: 0.into(),
             has_dropped_family: false.into(),
             dead_bytes: 0.into(),
             skipped_entries: 0.into(),

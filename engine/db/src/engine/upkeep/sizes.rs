@@ -1,5 +1,6 @@
 //! Options that follow the budget, the disk and the number of tables, and the file that records them.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Upkeep;
@@ -8,7 +9,7 @@ use crate::base::error::Result;
 use crate::base::mutation::DEFAULT_FAMILY;
 use crate::env::Restriction;
 use crate::options::tuning;
-use crate::parts::memory::{Census, Plan};
+use crate::parts::memory::{Census, MemoryReservation, Plan};
 
 /// With more namespaces than this, the OPTIONS file is written once for many changes.
 const FEW_NAMESPACES: usize = 16;
@@ -20,6 +21,9 @@ const OLDEST_CENSUS: Duration = Duration::from_secs(1);
 
 /// What an empty memtable counts as, at most.
 const EMPTY_MEMTABLE_BYTES: u64 = 3 << 10;
+
+/// What RocksDB takes for each namespace while it flushes them together or saves their options.
+const PASSING_BYTES: u64 = 32 << 10;
 
 /// Changes that the OPTIONS file lacks.
 #[derive(Clone, Copy)]
@@ -71,6 +75,7 @@ impl Upkeep {
         if self.unsaved_options.lock().take().is_none() {
             return Ok(());
         }
+        let _room = self.reserve_for_each(self.family_count.load(Relaxed));
         self.db.rocks.save_options().inspect_err(|_| {
             let later = Instant::now() + SAVE_AT_LATEST;
             *self.unsaved_options.lock() = Some(Unsaved { first: later, last: later });
@@ -108,12 +113,27 @@ impl Upkeep {
         let plan = self.db.configuration.lock().plan;
         let catalog = self.db.catalog.read();
         let empty = catalog.count() as u64 * EMPTY_MEMTABLE_BYTES;
-        self.db.memory.set_memtable_share(plan.memtables.max(2 * empty));
+        self.db.memory.set_memtable_share(plan.memtables_of(catalog.count()).max(2 * empty));
         catalog.empty_ranges.set_budget(plan.budget);
+        self.family_count.store(catalog.count(), Relaxed);
+        self.count_overhead();
+    }
+
+    pub(super) fn reserve_for_each(&self, families: usize) -> Option<MemoryReservation> {
+        (families > FEW_NAMESPACES).then(|| self.db.memory.reserve(families as u64 * PASSING_BYTES))
+    }
+
+    fn count_overhead(&self) {
+        let (families, tables) =
+            (self.family_count.load(Relaxed) as u64, self.db.ledger.open_tables());
+        self.db
+            .memory
+            .set_overhead(families * Plan::NAMESPACE_BYTES + tables * Plan::OPEN_TABLE_BYTES);
     }
 
     /// Once too many tables are open, has RocksDB close those that have not been read lately.
     pub fn tend_open_tables(&self) {
+        self.count_overhead();
         let mut configuration = self.db.configuration.lock();
         let most = configuration.plan.open_tables();
         let is_due = match configuration.open_tables {

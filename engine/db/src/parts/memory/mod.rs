@@ -62,6 +62,7 @@ pub(crate) struct Memory {
     at_start: Resident,
     budget: AtomicU64,
     memtable_share: AtomicU64,
+    overhead: AtomicU64,
     reserved: CachePadded<AtomicU64>,
     /// How much may be reserved before the caches have to be looked at again.
     reserved_cover: AtomicU64,
@@ -112,6 +113,7 @@ impl Memory {
             at_start,
             budget: budget.into(),
             memtable_share: Plan::new(budget).memtables.into(),
+            overhead: 0.into(),
             reserved: CachePadded::default(),
             reserved_cover: 0.into(),
             table_reads: CachePadded::default(),
@@ -150,6 +152,11 @@ impl Memory {
 
     pub fn set_memtable_share(&self, bytes: u64) {
         self.memtable_share.store(bytes, Relaxed);
+    }
+
+    /// An estimate of what namespaces and open tables take.
+    pub fn set_overhead(&self, bytes: u64) {
+        self.overhead.store(bytes, Relaxed);
     }
 
     /// What the memtables take, and their share.
@@ -200,7 +207,8 @@ impl Memory {
     fn usage(&self, plan: &Plan) -> Usage {
         let stats = self.stats();
         let written = stats.memtable_bytes + stats.watch_history_bytes;
-        let counted = written + stats.index_and_filter_bytes + self.consumers.ring_bytes;
+        let fixed = self.consumers.ring_bytes + self.overhead.load(Relaxed);
+        let counted = written + stats.index_and_filter_bytes + fixed;
         let caches = stats.page_cache_bytes + stats.record_cache_bytes + stats.block_cache_bytes;
         let mut unexplained = stats.resident_bytes.saturating_sub(caches + counted);
         if !self.whole_process {

@@ -22,6 +22,13 @@ impl Plan {
     /// One being filled, one being flushed, and one to absorb a slow flush.
     pub const WRITE_BUFFERS: u64 = 3;
 
+    /// What RocksDB takes for each, and no cache counts.
+    pub const NAMESPACE_BYTES: u64 = 80 * KIB;
+    pub const OPEN_TABLE_BYTES: u64 = 12 * KIB;
+
+    /// From this many on, a flush makes tables so small that their number costs more than their size.
+    pub const MANY_NAMESPACES: usize = 64;
+
     /// Below this, the program's code and threads would leave nothing to divide.
     pub const MIN_BUDGET: u64 = 32 * MIB;
     pub const MAX_BUDGET: u64 = 4 << 40;
@@ -56,6 +63,16 @@ impl Plan {
         (self.disk / 8).min(4 * self.memtables + 256 * MIB)
     }
 
+    /// Many namespaces get more for their memtables, if the budget and the disk can spare it.
+    pub fn memtables_of(&self, namespaces: usize) -> u64 {
+        let spare = (self.budget / 8 * 5).saturating_sub(namespaces as u64 * Self::NAMESPACE_BYTES);
+        let most = spare.min(self.budget / 16 * 5).min(self.disk / 32);
+        match namespaces {
+            ..Self::MANY_NAMESPACES => self.memtables,
+            _ => most.max(self.memtables.min(spare.max(self.memtables / 4))),
+        }
+    }
+
     /// A namespace that is seldom written must not keep every log since its last flush.
     pub fn logs(&self) -> u64 {
         (4 * self.memtables).min((self.disk / 16).max(self.memtables))
@@ -79,9 +96,8 @@ impl Plan {
         (self.disk / 32).clamp(4 * MIB, 256 * MIB)
     }
 
-    /// An open table takes about 12 KiB that no cache counts.
     pub fn open_tables(&self) -> u64 {
-        (self.budget / 8 / (12 * KIB)).max(512)
+        (self.budget / 8 / Self::OPEN_TABLE_BYTES).max(512)
     }
 
     /// Until a compaction ends, what is hot in it needs its room in the cache twice.

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use super::Unread;
 use super::history::History;
 use super::index::Index;
+use super::interest::{Inbox, Interest};
 use crate::base::error::{Error, Result};
 use crate::base::mutation::{Effect, FamilyId};
 use crate::base::range::KeyRange;
@@ -23,36 +24,6 @@ struct State {
     history: History,
     watchers: BTreeMap<FamilyId, Index>,
     closed: bool,
-}
-
-/// What one watcher follows.
-pub(super) struct Interest {
-    pub family: FamilyId,
-    pub range: KeyRange,
-    inbox: Mutex<Inbox>,
-}
-
-#[derive(Default)]
-struct Inbox {
-    /// The last commit that the watcher has been through.
-    delivered: u64,
-    /// The last commit that may match. Once that is delivered, the watcher is idle.
-    last_match: u64,
-    /// The commit before the one that ended its last idle spell. None matched in that spell.
-    quiet_until: u64,
-    /// The last matching commit that was too large for the history.
-    last_large: u64,
-    waker: Option<Waker>,
-    /// Why it has ended, and the last commit before that. It must not resume after a later one.
-    end: Option<(Error, u64)>,
-}
-
-impl Inbox {
-    /// Every matching commit up to here has been delivered.
-    fn position(&self, head: u64) -> u64 {
-        let head = self.end.as_ref().map_or(head, |&(_, last)| last);
-        self.delivered.max(if self.delivered >= self.last_match { head } else { self.quiet_until })
-    }
 }
 
 impl Feed {
@@ -181,12 +152,6 @@ impl Feed {
     pub(super) fn position(&self, interest: &Interest) -> u64 {
         let state = self.state.lock();
         interest.inbox.lock().position(state.history.head)
-    }
-}
-
-impl Interest {
-    pub fn mark_delivered(&self, sequence: u64) {
-        self.inbox.lock().delivered = sequence;
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::feed::Interest;
+use super::interest::Interest;
 use crate::base::mutation::{Effect, EffectKind};
 
 /// The watchers of one namespace.

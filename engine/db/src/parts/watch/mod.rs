@@ -8,6 +8,7 @@ mod encoding;
 mod feed;
 mod history;
 mod index;
+mod interest;
 
 use std::fmt;
 use std::future::poll_fn;
@@ -19,7 +20,7 @@ use std::time::{Duration, Instant, SystemTime};
 use bytes::Bytes;
 
 pub(crate) use self::feed::Feed;
-use self::feed::Interest;
+use self::interest::Interest;
 use crate::base::error::{Error, Result};
 use crate::base::mutation::FamilyId;
 use crate::base::range::KeyRange;

@@ -5,7 +5,8 @@
 //! reserve is held in a file with no name, which is given up when a delete or a compaction needs it.
 
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -14,6 +15,7 @@ use tierkv_fs::{HeldSpace, Place};
 use super::Upkeep;
 use super::chores::Chore;
 use crate::base::error::{Error, ErrorKind, Result};
+use crate::parts::catalog::Family;
 use crate::parts::memory::Plan;
 
 /// For the MANIFEST, the OPTIONS file and the smallest of tables.
@@ -22,6 +24,8 @@ const LEAST_HELD_BYTES: u64 = 1 << 20;
 const RELEASE_TIME: Duration = Duration::from_secs(10);
 /// A flush or a compaction that is running may free enough by then.
 const PASSING_SHORTAGE: Duration = Duration::from_secs(2);
+/// The longest that a value waits for compaction to catch up, each time that upkeep has a look.
+const CATCH_UP_TIME: Duration = Duration::from_secs(1);
 /// RocksDB pauses for a second after each failed flush, and then flushes every memtable.
 const RESUME_TIME: Duration = Duration::from_secs(4);
 /// Each table that was begun before there was room can fail in its turn.
@@ -33,6 +37,8 @@ pub(super) struct Space {
     /// What is held on the disks of the tables. Like `reserve`, it is a figure and orders nothing.
     held_bytes: AtomicU64,
     reserve: AtomicU64,
+    /// Whether the compactions that are due may need more space than is free.
+    is_behind: AtomicBool,
     /// Since when values have been refused.
     short_since: Mutex<Option<Instant>>,
 }
@@ -56,6 +62,35 @@ impl Upkeep {
             return Err(self.refusal(&places));
         }
         Ok(between_looks.min(spare / 4))
+    }
+
+    /// Whether values have to call [`await_compaction`](Self::await_compaction) first.
+    #[inline]
+    pub fn is_behind(&self) -> bool {
+        self.space.is_behind.load(Relaxed)
+    }
+
+    /// A compaction keeps its input until it ends, and the further behind it is the more it takes.
+    #[cold]
+    pub fn await_compaction(&self) {
+        let started = Instant::now();
+        while self.is_behind() && started.elapsed() < CATCH_UP_TIME {
+            std::thread::sleep(Duration::from_millis(10));
+            if self.db.fs.places(&self.db.dir).is_ok_and(|places| !self.backlog_outgrows(&places)) {
+                break;
+            }
+        }
+        self.space.is_behind.store(false, Relaxed);
+    }
+
+    fn backlog_outgrows(&self, places: &[Place]) -> bool {
+        let room = self.free_bytes(places) / 3 * 2;
+        let pending =
+            |it: Arc<Family>| it.column.number(c"rocksdb.estimate-pending-compaction-bytes");
+        self.census().table_bytes > room
+            && self.db.rocks.number(c"rocksdb.num-running-compactions") > 0
+            && self.db.events.starved_compaction().is_none()
+            && self.families().into_iter().map(pending).sum::<u64>() > room
     }
 
     /// Why values are refused, if they are.
@@ -138,6 +173,7 @@ impl Upkeep {
     /// Fits the files' sizes, the reserve and what is held of it to the disk and the data.
     pub(super) fn tend_space(&self) {
         let Ok(places) = self.db.fs.places(&self.db.dir) else { return };
+        self.space.is_behind.store(self.backlog_outgrows(&places), Relaxed);
         let table_bytes = self.census().table_bytes;
         let disk = self.free_bytes(&places).saturating_add(table_bytes);
         let plan = self.db.configuration.lock().plan;

@@ -70,6 +70,9 @@ impl Engine {
     fn write_once(&self, mut mutation: Mutation) -> Result<u64> {
         let size = self.memory_for(&mutation)?;
         mutation.sync |= self.sync_every_write;
+        if self.upkeep.is_behind() && mutation.stores() {
+            self.upkeep.await_compaction();
+        }
         self.read_ahead(&mutation);
         let apply = |writer: &mut Writer, mutations: &[Mutation]| {
             Group::apply(self, writer, mutations, Durability::Logged)
@@ -90,7 +93,7 @@ impl Engine {
             return Err(Error::would_block());
         }
         // Each write that RocksDB refuses still uses up its share of the slowed rate.
-        if self.rocks.is_stalled(&self.events) {
+        if self.rocks.is_stalled(&self.events) || self.upkeep.is_behind() {
             return Err(Error::would_block());
         }
         let mut writer = self.combiner.turn_soon().ok_or_else(Error::would_block)?;

@@ -1,11 +1,13 @@
 //! Syncs the tables of one flush side by side.
 //!
 //! A flush of many namespaces writes a small table for each, and RocksDB would wait for the disk after
-//! every one. It syncs their directory, on the same thread, before the MANIFEST names any of them. So
-//! their own syncs can wait until then, and a failure still fails that flush.
+//! every one. So all but the last only seem to be synced, and the last syncs them all. A failure then
+//! fails the flush as a whole. Should the last be missing, they are synced with their directory, which
+//! RocksDB does on the same thread before the MANIFEST names any of them. That is no good as the rule,
+//! since RocksDB cannot repeat a flush of several namespaces that has failed so late.
 
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread::{self, ThreadId};
 
 use parking_lot::Mutex;
@@ -17,22 +19,32 @@ const THREADS: usize = 8;
 
 #[derive(Default)]
 pub(crate) struct LateSyncs {
-    /// How many callers want it. Any flush is safe either way, so this orders nothing.
-    wanted: AtomicUsize,
+    one_at_a_time: Mutex<()>,
+    are_wanted: AtomicBool,
+    /// How many more tables are sure to be followed by another.
+    allowance: AtomicUsize,
     owed: Mutex<Vec<(ThreadId, PathBuf, File)>>,
 }
 
 impl LateSyncs {
-    /// Applies to the flushes that begin a table while `work` runs.
-    pub fn during<T>(&self, work: impl FnOnce() -> T) -> T {
-        self.wanted.fetch_add(1, Relaxed);
-        let outcome = work();
-        self.wanted.fetch_sub(1, Relaxed);
+    /// Runs a flush of several namespaces. `tables` says how many tables it writes at least.
+    pub fn during<T>(&self, tables: impl FnOnce() -> usize, flush: impl FnOnce() -> T) -> T {
+        let _one_at_a_time = self.one_at_a_time.lock();
+        self.are_wanted.store(true, SeqCst);
+        self.allowance.store(tables().saturating_sub(1), SeqCst);
+        let outcome = flush();
+        self.allowance.store(0, SeqCst);
+        self.are_wanted.store(false, SeqCst);
         outcome
     }
 
     pub(super) fn are_wanted(&self) -> bool {
-        self.wanted.load(Relaxed) > 0
+        self.are_wanted.load(SeqCst)
+    }
+
+    /// Whether the table that a flush has just finished may wait.
+    pub(super) fn allow_one(&self) -> bool {
+        self.allowance.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)).is_ok()
     }
 
     /// Takes over a table that this thread has finished, and believes to be synced and closed.

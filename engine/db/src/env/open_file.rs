@@ -32,8 +32,9 @@ pub(super) struct OpenFile {
 struct LateSync {
     syncs: Arc<LateSyncs>,
     path: PathBuf,
-    /// Only the thread that writes the table uses it.
+    /// Only the thread that writes the table uses these.
     is_of_flush: AtomicBool,
+    is_owed: AtomicBool,
 }
 
 pub(super) fn new_file() -> Box<OpenFile> {
@@ -53,8 +54,12 @@ impl OpenFile {
     }
 
     pub fn allow_late_sync(&mut self, syncs: Arc<LateSyncs>, path: &Path) {
-        self.late_sync =
-            Some(Box::new(LateSync { syncs, path: path.to_owned(), is_of_flush: false.into() }));
+        self.late_sync = Some(Box::new(LateSync {
+            syncs,
+            path: path.to_owned(),
+            is_of_flush: false.into(),
+            is_owed: false.into(),
+        }));
     }
 
     #[inline]
@@ -159,7 +164,13 @@ impl OpenFile {
 
     pub fn sync(&self) -> Code {
         match &self.late_sync {
-            Some(late) if late.is_of_flush.load(Relaxed) => Code::Ok,
+            Some(late) if late.is_of_flush.load(Relaxed) => match late.syncs.allow_one() {
+                true => {
+                    late.is_owed.store(true, Relaxed);
+                    Code::Ok
+                }
+                false => self.with(|file| late.syncs.settle().and_then(|()| file.sync())),
+            },
             _ => self.with(File::sync),
         }
     }
@@ -170,7 +181,7 @@ impl OpenFile {
             let Some(file) = self.file.take() else { return Ok(()) };
             self.position = file.len()?;
             Ok(match self.late_sync.take() {
-                Some(late) if late.is_of_flush.load(Relaxed) => late.syncs.owe(late.path, file),
+                Some(late) if late.is_owed.load(Relaxed) => late.syncs.owe(late.path, file),
                 _ => file.close(),
             }?)
         })

@@ -41,7 +41,7 @@ fn dead_tables_are_dropped_whole_and_then_it_rests() {
     (0..20_000).for_each(|number| _ = db.put(key(number), noise(number, 1000)).unwrap());
     db.compact().and_then(|()| db.delete_range(KeyRange::all())).unwrap();
     eventually("the space is back", || disk_use(dir.path()) < 1 << 20);
-    assert!(runs(db, "drop_tables", "dead_bytes") > 0);
+    eventually("it is counted", || runs(db, "drop_tables", "dead_bytes") > 0);
 
     let all_runs = || db.stats().upkeep.work.iter().map(|work| work.runs).sum::<u64>();
     eventually("it rests", || {

@@ -259,3 +259,21 @@ fn deleting_some_of_the_large_values_gets_the_user_out() {
         run(|number, _| number % 2 == 0);
     });
 }
+
+#[test]
+fn writes_resume_after_a_flush_of_several_namespaces_has_failed() {
+    for failures in [1, 3] {
+        let machine = Machine::new(1, 0);
+        let db = machine.open();
+        let create = |name| db.create_namespace(name, NamespaceOptions::new()).unwrap();
+        let others = ["a", "b", "c"].map(create);
+        others.iter().for_each(|other| _ = other.put("key", "value").unwrap());
+        machine
+            .disk
+            .inject(Rule::new(Fault::NoSpace).on(&[Call::Write]).path(".sst").times(failures));
+        assert_eq!(db.flush().unwrap_err().kind(), ErrorKind::NoSpace);
+        put_when_possible(&db, 0);
+        let db = machine.after(Crash::PowerLoss).open();
+        assert!(db.namespaces()[..3].iter().all(|other| other.get("key").unwrap().is_some()));
+    }
+}

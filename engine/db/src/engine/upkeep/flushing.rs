@@ -126,10 +126,17 @@ impl Upkeep {
     }
 
     pub fn flush(&self, families: &[Arc<Family>]) -> Result<()> {
-        self.db.events.check_running()?;
-        let flush = || self.db.rocks.flush(families.iter().map(|family| &family.column));
+        let columns = || families.iter().map(|family| &family.column);
+        let flush = || self.db.events.check_running().and_then(|()| self.db.rocks.flush(columns()));
+        let has_writes =
+            |it: &&Arc<Family>| it.column.number(c"rocksdb.num-entries-active-mem-table") > 0;
+        let tables = || families.iter().filter(has_writes).count();
         let _room = self.reserve_for_each(families.len());
-        match if families.len() > 1 { self.db.ledger.late_syncs.during(flush) } else { flush() } {
+        match if families.len() > 1 {
+            self.db.ledger.late_syncs.during(tables, flush)
+        } else {
+            flush()
+        } {
             // They have been dropped meanwhile.
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             Err(_) if families.iter().all(|family| family.check_alive().is_err()) => Ok(()),

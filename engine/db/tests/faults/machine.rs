@@ -28,7 +28,9 @@ pub struct Machine {
 impl Machine {
     pub fn new(seed: u64, devices: usize) -> Self {
         // All the tests share these threads, and each sleeps for a second after an error.
-        rocksdb::Env::new().unwrap().set_high_priority_background_threads(8);
+        let mut env = rocksdb::Env::new().unwrap();
+        env.set_high_priority_background_threads(8);
+        env.set_low_priority_background_threads(8);
         let disk = SimDisk::new(seed);
         let devices = Vec::from_iter((0..devices).map(|number| format!("/ssd{number}")));
         disk.mount("/data", Medium::Ssd, ROOMY);

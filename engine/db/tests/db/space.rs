@@ -103,6 +103,8 @@ fn after_a_restart_and_in_tables_that_have_no_samples() {
 #[test]
 fn of_keys_that_expire_after_a_restart() {
     let Loaded { spaces, db, clock, dir, .. } = load(Shape::Tables);
+    // So that no compaction is due when it opens again.
+    db.compact().unwrap();
     drop((spaces, db));
     let _db = Db::open(dir.path(), clock.install(options())).unwrap();
     clock.advance(2000);

@@ -6,21 +6,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Upkeep;
+use super::case::{Case, PATIENCE, QUIET, TICK};
 use super::chores::Chore;
-use super::reclaim::{LEAST_SKIPS, Thrift};
-use super::survey::{Notes, Readers, Suspects};
+use super::reclaim::Thrift;
+use super::survey::Readers;
 use crate::base::error::{Error, Result};
-use crate::base::mutation::{FamilyId, Millis, NEVER};
+use crate::base::mutation::{FamilyId, NEVER};
 use crate::parts::catalog::Family;
-use crate::parts::wear::Tally;
 
-/// How often it looks while anything is pending.
-const TICK: Duration = Duration::from_millis(500);
-/// Deletes are looked at when the namespace has had no write for this long, or have waited that long.
-const QUIET: Duration = Duration::from_secs(1);
-const PATIENCE: Duration = Duration::from_secs(5);
-/// RocksDB's own compactions remove replaced values while writes go on.
-const QUIET_AFTER_PUTS: Duration = Duration::from_secs(10);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 /// A survey that takes longer than this goes on in a fifth of the time.
 const BRISK_SURVEY: Duration = Duration::from_secs(2);
@@ -40,112 +33,6 @@ pub(super) struct Cleaner<'a> {
     logs_are_suspect: bool,
     /// The time that this round has spent on surveys.
     surveying: Duration,
-}
-
-/// What the cleaner knows of one namespace.
-struct Case {
-    notes: Notes,
-    suspects: Suspects,
-    skipped: Tally,
-    /// The count of its puts as last heard, and when the tables were last looked at for them.
-    puts: u64,
-    puts_considered: u64,
-    last_write: Instant,
-    /// Since when it has had news that calls for a look.
-    waiting_since: Option<Instant>,
-    not_before: Instant,
-    retry_time: Duration,
-    follow_ups: u8,
-    /// The first and last expiry of the puts that may be in no table yet.
-    unflushed_expiries: Option<(Millis, Millis)>,
-    /// The next three follow from the notes, which are too many to go through at each tick.
-    next_expiry: Millis,
-    held_until: Option<u64>,
-    dead_bytes: u64,
-    /// It was last cleaned while busy, when less is worth doing.
-    awaits_quiet: bool,
-}
-
-impl Case {
-    /// Its tables are from before it was first heard of, so they get one look.
-    fn new(now: Instant) -> Self {
-        Self {
-            notes: Notes::default(),
-            suspects: Suspects { range_deletions_are_unheard_of: true, ..Suspects::default() },
-            skipped: Tally::default(),
-            puts: 0,
-            puts_considered: 0,
-            last_write: now,
-            waiting_since: Some(now),
-            not_before: now,
-            retry_time: QUIET,
-            follow_ups: 0,
-            unflushed_expiries: None,
-            next_expiry: NEVER,
-            held_until: None,
-            dead_bytes: 0,
-            awaits_quiet: false,
-        }
-    }
-
-    /// Takes in the namespace's news, and says whether it has deleted anything.
-    fn hear(&mut self, family: &Family, now: Instant) -> bool {
-        let Some((marks, puts)) = family.wear.take() else { return false };
-        let has_deleted = marks.deleted.count + marks.range_deleted.count > 0;
-        let has_put = std::mem::replace(&mut self.puts, puts) != puts;
-        if has_deleted || has_put {
-            self.last_write = now;
-        }
-        self.suspects.deleted.join(&marks.deleted);
-        self.suspects.range_deleted.join(&marks.range_deleted.span);
-        self.skipped.join(&marks.skipped);
-        if let Some((first, last)) = marks.expiries {
-            let known = self.unflushed_expiries.unwrap_or((first, last));
-            self.unflushed_expiries = Some((first.min(known.0), last.max(known.1)));
-        }
-        let has_slowed_scans = marks.skipped.count > 0 && self.skipped.count >= LEAST_SKIPS;
-        if has_deleted || has_slowed_scans || (has_put && family.ttl) {
-            self.call_for_look(now);
-        }
-        has_deleted
-    }
-
-    fn call_for_look(&mut self, now: Instant) {
-        self.waiting_since.get_or_insert(now);
-        self.follow_ups = 0;
-    }
-
-    fn first_expiry(&self) -> Millis {
-        self.next_expiry.min(self.unflushed_expiries.map_or(NEVER, |(first, _)| first))
-    }
-
-    fn is_quiet(&self, now: Instant) -> bool {
-        now >= self.last_write + QUIET
-    }
-
-    fn has_settled_puts(&self, now: Instant) -> bool {
-        self.puts != self.puts_considered && now >= self.last_write + QUIET_AFTER_PUTS
-    }
-
-    fn is_due(&self, now: Instant) -> bool {
-        let has_waited = |since: Instant| self.is_quiet(now) || now >= since + PATIENCE;
-        now >= self.not_before
-            && (self.waiting_since.is_some_and(has_waited)
-                || (self.awaits_quiet && self.is_quiet(now))
-                || self.has_settled_puts(now))
-    }
-
-    /// How soon it may become due with no further news.
-    fn next_look(&self, now: Instant) -> Option<Instant> {
-        if self.waiting_since.is_some() || self.awaits_quiet {
-            Some(now + TICK)
-        } else if self.first_expiry() != NEVER || self.held_until.is_some() {
-            // The clock may jump, and nobody tells of a snapshot's end.
-            Some(now + QUIET)
-        } else {
-            (self.puts != self.puts_considered).then(|| self.last_write + QUIET_AFTER_PUTS)
-        }
-    }
 }
 
 impl<'a> Cleaner<'a> {

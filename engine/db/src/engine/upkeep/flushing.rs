@@ -132,11 +132,9 @@ impl Upkeep {
             |it: &&Arc<Family>| it.column.number(c"rocksdb.num-entries-active-mem-table") > 0;
         let tables = || families.iter().filter(has_writes).count();
         let _room = self.reserve_for_each(families.len());
-        match if families.len() > 1 {
-            self.db.ledger.late_syncs.during(tables, flush)
-        } else {
-            flush()
-        } {
+        let late_syncs = &self.db.ledger.late_syncs;
+        let outcome = if families.len() > 1 { late_syncs.during(tables, flush) } else { flush() };
+        match outcome {
             // They have been dropped meanwhile.
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             Err(_) if families.iter().all(|family| family.check_alive().is_err()) => Ok(()),

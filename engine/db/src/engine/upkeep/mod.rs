@@ -4,6 +4,7 @@
 //! keeper does what writers would soon wait for: see `flushing` and `space`. The cleaner finds and
 //! removes dead data, which can take long: see `cleaner`.
 
+mod case;
 mod chores;
 mod cleaner;
 mod flushing;

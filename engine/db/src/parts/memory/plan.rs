@@ -201,6 +201,26 @@ mod tests {
     }
 
     #[test]
+    fn a_flush_and_a_compaction_fit_in_the_reserve_of_any_disk_from_128_mib() {
+        for (budget, disk) in
+            (25..=42).flat_map(|it| (27..=50).map(move |disk| (1 << it, 1 << disk)))
+        {
+            let plan = Plan::new(budget).on_disk(disk);
+            assert!(
+                plan.memtables + plan.table() + plan.base_level() <= plan.disk_reserve(),
+                "{plan:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn many_namespaces_get_more_for_memtables_only_if_their_own_memory_leaves_room() {
+        let share =
+            |budget: u64, namespaces| Plan::new(budget * MIB).memtables_of(namespaces) / MIB;
+        assert_eq!([share(256, 1), share(256, 1024), share(128, 1024)], [63, 80, 7]);
+    }
+
+    #[test]
     fn the_fixed_parts_leave_room_for_the_page_cache_at_every_size() {
         for budget in (25..=42).map(|bits| 1u64 << bits) {
             let plan = Plan::new(budget);

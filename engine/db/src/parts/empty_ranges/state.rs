@@ -1,72 +1,24 @@
-//! Ranges that are known to hold only dead entries, so that scans can jump over them.
-//!
-//! Between two compactions the head of a queue lies behind every job that was taken. The first scan
-//! that steps over those leaves a note here, and the next ones start where it ended.
-//!
-//! A range holds for readers at its sequence number and time, or later. Writers cut a key out of it
-//! before they commit a put of that key, and a reader takes its snapshot before it looks here. So
-//! whatever the reader can see has been cut out. A new range is first cut by the puts that came
-//! after the snapshot in which it was found, the last few of which are kept for that.
+//! One namespace's empty ranges and recent puts, within the memory that all namespaces share.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-use crate::base::mutation::Millis;
+use super::stretch::{Key, Stretch, View, ends_after, key_after};
 
 /// Ranges are not kept, nor puts remembered, with keys longer than this.
-const LONGEST_KEY: usize = 1 << 10;
+pub(super) const LONGEST_KEY: usize = 1 << 10;
 const MOST_RECENT_PUTS: usize = 256;
 /// What each namespace keeps when the memory that they share is used up.
 const FEWEST_RECENT_PUTS: usize = 4;
-const FEWEST_RANGES: usize = 8;
-/// Writers stop keeping a namespace's ranges once they have made this many puts and no scan has come.
-const MOST_UNUSED_PUTS: u32 = 1 << 18;
 /// Neighbours are joined only beyond this many. The newest stay apart, since a reader with a
 /// slightly older snapshot cannot use them, and must not lose the rest for that.
 const MOST_NEIGHBOURS: usize = 3;
 /// What a range or a put takes beside its keys.
 const ITEM_BYTES: usize = 160;
-
-pub(crate) type Key = SmallVec<[u8; 32]>;
-
-/// A point in the order of writes and in time. Time 0 stands for any time.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct View {
-    pub sequence: u64,
-    pub time: Millis,
-}
-
-/// The keys from `start` up to, but not including, `end`.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Stretch {
-    pub start: Key,
-    pub end: Option<Key>,
-}
-
-impl Stretch {
-    pub fn new(start: &[u8], end: Option<&[u8]>) -> Self {
-        Self { start: Key::from_slice(start), end: end.map(Key::from_slice) }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        !ends_after(&self.end, &self.start)
-    }
-}
-
-pub(crate) fn key_after(key: &[u8]) -> Key {
-    let mut next = Key::from_slice(key);
-    next.push(0);
-    next
-}
-
-fn ends_after(end: &Option<Key>, key: &[u8]) -> bool {
-    end.as_ref().is_none_or(|end| *key < **end)
-}
 
 /// The memory that the ranges of all namespaces share. Its figures order nothing.
 #[derive(Default)]
@@ -80,31 +32,24 @@ impl Allowance {
         self.most_bytes.store((budget / 128).min(64 << 20) as usize, Relaxed);
     }
 
-    fn is_used_up(&self) -> bool {
+    pub(super) fn is_used_up(&self) -> bool {
         self.bytes.load(Relaxed) > self.most_bytes.load(Relaxed)
     }
 }
 
-/// The empty ranges of one namespace.
-pub(crate) struct EmptyRanges {
-    /// Changes only under `state`. While it is off there is nothing in that.
-    is_wanted: AtomicBool,
-    state: Mutex<State>,
-}
-
-struct State {
+pub(super) struct State {
     /// By start. None overlaps another.
-    ranges: BTreeMap<Key, Range>,
+    pub ranges: BTreeMap<Key, Range>,
     /// Each put after this sequence number is in `recent`, with the last number of its commit.
-    recent_after: Option<u64>,
-    recent: VecDeque<(u64, Key)>,
-    unused_puts: u32,
+    pub recent_after: Option<u64>,
+    pub recent: VecDeque<(u64, Key)>,
+    pub unused_puts: u32,
     bytes: usize,
-    allowance: Arc<Allowance>,
+    pub allowance: Arc<Allowance>,
 }
 
 #[derive(Clone)]
-struct Range {
+pub(super) struct Range {
     end: Option<Key>,
     since: View,
     /// Whether a put made its start, and its end. What lies between two puts is not kept, or a run
@@ -118,82 +63,13 @@ impl Range {
     }
 }
 
-impl EmptyRanges {
+impl State {
     pub fn new(allowance: Arc<Allowance>) -> Self {
         let (ranges, recent) = Default::default();
-        let state =
-            State { ranges, recent_after: None, recent, unused_puts: 0, bytes: 0, allowance };
-        Self { is_wanted: false.into(), state: state.into() }
+        Self { ranges, recent_after: None, recent, unused_puts: 0, bytes: 0, allowance }
     }
 
-    pub fn count(&self) -> usize {
-        self.state.lock().ranges.len()
-    }
-
-    /// A writer calls this before it commits a put, in a commit whose last number is `last`.
-    #[inline]
-    pub fn note_put(&self, key: &[u8], last: u64) {
-        if !self.is_wanted.load(SeqCst) {
-            return;
-        }
-        let mut state = self.state.lock();
-        state.unused_puts += 1;
-        if state.unused_puts > MOST_UNUSED_PUTS {
-            self.is_wanted.store(false, SeqCst);
-            return state.clear();
-        }
-        state.cut_out(key);
-        state.remember(key, last);
-    }
-
-    /// Now and then, so that a namespace that has gone quiet holds no memory for them.
-    pub fn forget_recent_puts(&self) {
-        let mut state = self.state.lock();
-        let freed = state.forget_puts(0);
-        state.recent.shrink_to_fit();
-        state.charge(0, freed);
-    }
-
-    /// A range deletion that was added ahead of its commit has failed.
-    pub fn forget(&self) {
-        self.state.lock().take_ranges();
-    }
-
-    /// Records that `found` was empty in `view`. `settled` gives the last sequence number if no
-    /// write is under way, and keeps it so while its result lives.
-    pub fn add<T>(&self, found: Stretch, view: View, settled: impl FnOnce() -> Option<(u64, T)>) {
-        let longest = found.start.len().max(found.end.as_ref().map_or(0, |end| end.len()));
-        if found.is_empty() || longest > LONGEST_KEY {
-            return;
-        }
-        let is_tracking = self.state.lock().recent_after.is_some();
-        let settled = (!is_tracking).then(settled).flatten();
-        let mut state = self.state.lock();
-        if state.allowance.is_used_up() && state.ranges.len() > FEWEST_RANGES {
-            // Scans find again what they need.
-            state.take_ranges();
-        }
-        self.is_wanted.store(true, SeqCst);
-        state.recent_after = state.recent_after.or(settled.as_ref().map(|(sequence, _)| *sequence));
-        if state.recent_after.is_some_and(|after| after <= view.sequence) {
-            state.fill(&found, view);
-        }
-    }
-
-    /// Moves the near end of `rest` past the ranges that lie there. Returns the part of what
-    /// remains that comes before the next range, if there is one.
-    pub fn skip(&self, rest: &mut Stretch, reverse: bool, view: View) -> Option<Stretch> {
-        if !self.is_wanted.load(SeqCst) {
-            return None;
-        }
-        let mut state = self.state.lock();
-        state.unused_puts = 0;
-        if reverse { state.skip_back(rest, view) } else { state.skip_ahead(rest, view) }
-    }
-}
-
-impl State {
-    fn skip_ahead(&self, rest: &mut Stretch, view: View) -> Option<Stretch> {
+    pub fn skip_ahead(&self, rest: &mut Stretch, view: View) -> Option<Stretch> {
         let from = self.at_or_before(&rest.start).map_or(Unbounded, |(start, _)| Included(start));
         for (start, range) in self.ranges.range::<Key, _>((from, Unbounded)) {
             if !ends_after(&rest.end, start) {
@@ -211,7 +87,7 @@ impl State {
         None
     }
 
-    fn skip_back(&self, rest: &mut Stretch, view: View) -> Option<Stretch> {
+    pub fn skip_back(&self, rest: &mut Stretch, view: View) -> Option<Stretch> {
         let until = rest.end.clone().map_or(Unbounded, Excluded);
         for (start, range) in self.ranges.range((Unbounded, until)).rev() {
             if !ends_after(&range.end, &rest.start) {
@@ -230,7 +106,7 @@ impl State {
         self.ranges.range::<[u8], _>((Unbounded, Included(key))).next_back()
     }
 
-    fn cut_out(&mut self, key: &[u8]) {
+    pub fn cut_out(&mut self, key: &[u8]) {
         let holder = self.at_or_before(key).filter(|(_, range)| ends_after(&range.end, key));
         let Some(start) = holder.map(|(start, _)| start.clone()) else { return };
         let Some(Range { end, since, cut }) = self.remove(&start) else { return };
@@ -245,7 +121,7 @@ impl State {
         }
     }
 
-    fn remember(&mut self, key: &[u8], last: u64) {
+    pub fn remember(&mut self, key: &[u8], last: u64) {
         // Earlier puts of this commit may have come before anybody wanted them.
         self.recent_after.get_or_insert(last);
         if key.len() > LONGEST_KEY {
@@ -260,7 +136,7 @@ impl State {
     }
 
     /// Keeps the last `kept`, and says how many bytes the others took.
-    fn forget_puts(&mut self, kept: usize) -> usize {
+    pub fn forget_puts(&mut self, kept: usize) -> usize {
         let mut freed = 0;
         for (sequence, key) in self.recent.drain(..self.recent.len().saturating_sub(kept)) {
             self.recent_after = self.recent_after.max(Some(sequence));
@@ -270,7 +146,7 @@ impl State {
     }
 
     /// Adds the parts of `found` that no range covers.
-    fn fill(&mut self, found: &Stretch, since: View) {
+    pub fn fill(&mut self, found: &Stretch, since: View) {
         let (mut rest, all) = (found.clone(), View { sequence: u64::MAX, time: u64::MAX });
         let mut parts = SmallVec::<[Stretch; 2]>::new();
         while let Some(part) = self.skip_ahead(&mut rest, all) {
@@ -335,18 +211,18 @@ impl State {
         Some(range)
     }
 
-    fn take_ranges(&mut self) {
+    pub fn take_ranges(&mut self) {
         let ranges = std::mem::take(&mut self.ranges);
         self.charge(0, ranges.iter().map(|(start, range)| size_of_range(start, range)).sum());
     }
 
-    fn clear(&mut self) {
+    pub fn clear(&mut self) {
         (self.ranges, self.recent) = Default::default();
         (self.recent_after, self.unused_puts) = (None, 0);
         self.charge(0, self.bytes);
     }
 
-    fn charge(&mut self, taken: usize, freed: usize) {
+    pub fn charge(&mut self, taken: usize, freed: usize) {
         if taken != freed {
             self.bytes = self.bytes + taken - freed;
             self.allowance.bytes.fetch_add(taken.wrapping_sub(freed), Relaxed);

@@ -29,7 +29,7 @@ pub(super) struct Reclaim {
     #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = options::size)]
     memory: u64,
     /// How long after the start of the load all keys expire
-    #[arg(long, default_value = "15", value_parser = options::seconds)]
+    #[arg(long, default_value = "30", value_parser = options::seconds)]
     lifetime: Duration,
 }
 

@@ -1,10 +1,12 @@
 //! A disk fills: writes get a clear error, reads go on, and writes resume when there is room.
 
+use std::path::Path;
 use std::sync::mpsc;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tierkv::{Batch, Db, ErrorKind, KeyRange, NamespaceOptions, WriteOptions};
+use tierkv_fs::io::Disk;
 use tierkv_fs::io::sim::{Call, Crash, Fault, Rule};
 
 use crate::machine::*;
@@ -119,6 +121,18 @@ fn a_writer_that_waits_for_a_compaction_with_no_room_gets_an_error() {
     assert_eq!(prefix_held(&db, 1), STORED);
 }
 
+/// The size of the files beneath `path`, which may come and go meanwhile. The space that is held in
+/// reserve has no name, and is left out.
+fn stored_on(machine: &Machine, path: &Path) -> u64 {
+    match machine.disk.stat(path) {
+        Ok(stat) if stat.is_dir => {
+            let names = machine.disk.list(path).unwrap_or_default();
+            names.iter().map(|name| stored_on(machine, &path.join(name))).sum()
+        }
+        stat => stat.map_or(0, |stat| stat.len),
+    }
+}
+
 /// Who takes the last of the space.
 #[derive(Clone, Copy, PartialEq)]
 enum Filler {
@@ -135,7 +149,7 @@ fn is_emptied(empty: fn(&Db, u64, &dyn Fn())) {
         disks
             .iter()
             .for_each(|disk| machine.disk.set_capacity(disk, CAPACITY / disks.len() as u64));
-        let used = || disks.iter().map(|disk| machine.disk.used(disk)).sum::<u64>();
+        let used = || disks.iter().map(|disk| stored_on(&machine, Path::new(disk))).sum::<u64>();
         let time = expired.clone();
         let clock = move || std::time::UNIX_EPOCH + time.get().copied().unwrap_or_default();
         let db = Db::open(DIR, machine.options().rocksdb_options("").clock(clock)).unwrap();
@@ -149,7 +163,7 @@ fn is_emptied(empty: fn(&Db, u64, &dyn Fn())) {
             put(number).inspect_err(|error| assert_eq!(error.kind(), ErrorKind::NoSpace)).is_err()
         });
         let full = used();
-        assert!(full > CAPACITY / 3, "only {full} bytes could be used");
+        assert!(full > CAPACITY / 4, "only {full} bytes could be used");
         drop(records);
         empty(&db, stored.unwrap(), &|| expired.set(Duration::from_secs(60)).unwrap());
         eventually("the space is back", || used() < full / 4);
@@ -248,11 +262,12 @@ fn deleting_some_of_the_large_values_gets_the_user_out() {
         machine.disk.set_capacity("/data", 48 << 20);
         let db = Db::open(DIR, machine.options().rocksdb_options("")).unwrap();
         let stored = (0..).find(|&it| db.put(key(it), noise(it, 300_000)).is_err()).unwrap();
-        let full = machine.disk.used("/data");
         (0..stored)
             .filter(|&it| is_deleted(it, stored))
             .for_each(|it| _ = db.delete(key(it)).unwrap());
-        eventually("the space is back", || machine.disk.used("/data") < full / 10 * 7);
+        for number in stored..stored + stored / 5 {
+            eventually("there is room", || db.put(key(number), noise(number, 300_000)).is_ok());
+        }
     };
     std::thread::scope(|scope| {
         scope.spawn(|| run(|number, stored| number >= stored / 2));

@@ -105,7 +105,7 @@ impl<'a> Cleaner<'a> {
                 case.suspects.range_deletions_are_unheard_of = true;
                 case.waiting_since.get_or_insert(now);
             }
-            if is_short_of_space && (case.awaits_quiet || case.puts != case.puts_considered) {
+            if is_short_of_space {
                 case.waiting_since.get_or_insert(now);
             }
             self.cases.insert(family.id, case);

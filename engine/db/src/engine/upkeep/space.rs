@@ -41,6 +41,8 @@ pub(super) struct Space {
     is_behind: AtomicBool,
     /// Since when values have been refused.
     short_since: Mutex<Option<Instant>>,
+    /// A large value is refused before there is a shortage for all.
+    last_refusal: Mutex<Option<Instant>>,
 }
 
 #[derive(Default)]
@@ -59,6 +61,8 @@ impl Upkeep {
         let spare = self.spare_bytes(&places);
         // Once in the log, and once in a table.
         if spare <= 2 * bytes {
+            *self.space.last_refusal.lock() = Some(Instant::now());
+            self.wake_cleaner();
             return Err(self.refusal(&places));
         }
         Ok(between_looks.min(spare / 4))
@@ -150,7 +154,9 @@ impl Upkeep {
     }
 
     pub(super) fn is_short_of_space(&self) -> bool {
-        self.db.events.is_out_of_space() || self.shortage().is_some()
+        let has_refused =
+            self.space.last_refusal.lock().is_some_and(|at| at.elapsed() < RELEASE_TIME);
+        has_refused || self.db.events.is_out_of_space() || self.shortage().is_some()
     }
 
     pub(super) fn free_and_reserve(&self) -> (u64, u64) {

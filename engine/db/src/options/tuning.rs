@@ -52,7 +52,6 @@ pub(crate) fn tune_for(options: &mut Options, table: &mut BlockBasedOptions, pla
     options.set_enable_blob_files(true);
     options.set_min_blob_size(MIN_BLOB_BYTES);
     options.set_enable_blob_gc(true);
-    options.set_blob_gc_force_threshold(0.5);
 
     options.set_keep_log_file_num(4);
     options.set_max_log_file_size(1 << 20);

@@ -34,9 +34,8 @@ struct Head {
     in_use: f64,
 }
 
-fn median(mut micros: Vec<f64>) -> f64 {
-    micros.sort_by(f64::total_cmp);
-    micros[micros.len() / 2]
+fn median(micros: Vec<f64>) -> f64 {
+    Spread::of(&micros, |&it| it).median
 }
 
 fn micros_since(start: Instant) -> f64 {

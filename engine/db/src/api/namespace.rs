@@ -75,7 +75,8 @@ pub enum Swap {
 /// An ordered set of keys of its own: a RocksDB column family. Its reads are those of [`Reader`].
 ///
 /// Each write returns its sequence number, which rises with the order of commits across all
-/// namespaces, and skips far ahead after each reopening. Once the namespace is dropped, every call fails with [`ErrorKind::NotFound`].
+/// namespaces, and skips far ahead after each reopening. Once the namespace is dropped, every call
+/// fails with [`ErrorKind::NotFound`].
 #[derive(Clone)]
 pub struct Namespace(pub(crate) Reader);
 

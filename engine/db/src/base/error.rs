@@ -111,6 +111,10 @@ impl Error {
         Self::new(ErrorKind::Closed, "the database is closed")
     }
 
+    pub(crate) fn no_thread(cause: std::io::Error) -> Self {
+        Self::new(ErrorKind::Io, format!("cannot start a thread: {cause}"))
+    }
+
     pub(crate) fn too_large(what: &str, bytes: u64, limit: u64) -> Self {
         let message = format!("the {what} takes {bytes} bytes, and the limit is {limit}");
         Self::new(ErrorKind::TooLarge, message).with(Detail::Needed(bytes))

@@ -95,7 +95,8 @@ impl Engine {
         self.feed.close();
         self.upkeep_threads.stop();
         self.upkeep.stop_holding_space();
-        self.events.failure().map_or_else(|| self.flush(), Err)?;
+        self.events.check_running()?;
+        self.flush()?;
         if self.has_expiring_keys() {
             self.clock.save(&self.fs, &self.dir)?;
         }

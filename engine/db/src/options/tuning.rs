@@ -8,7 +8,7 @@ use crate::rocks::{self, NamedSize};
 
 /// Values this large go to blob files. Compaction then neither copies nor holds them, and small
 /// keys never share a block with one.
-const MIN_BLOB_BYTES: u64 = 256 << 10;
+pub(crate) const MIN_BLOB_BYTES: u64 = 256 << 10;
 
 /// What [`tune`] lets memtables take of `memory`.
 pub fn memtable_bytes(memory: u64) -> u64 {

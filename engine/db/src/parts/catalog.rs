@@ -15,7 +15,7 @@ use crate::rocks::Column;
 pub(crate) const DEFAULT_NAME: &str = "default";
 
 /// Each namespace costs a memtable, and a section of the OPTIONS file that every change rewrites.
-pub(crate) const MAX_NAMESPACES: usize = 1024;
+const MAX_NAMESPACES: usize = 1024;
 const MAX_NAME_BYTES: usize = 255;
 
 /// Column families with this prefix hold values in a form of ours, which the rest of the name

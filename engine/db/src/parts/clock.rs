@@ -147,9 +147,7 @@ impl Clock {
     /// Only the holder of the turn to write calls this.
     pub fn save(&self, fs: &Fs, dir: &Path) -> Result<()> {
         let (offset, text) = self.reading();
-        files::write(fs, &dir.join(DRAFT_FILE), text.as_bytes())?;
-        fs.rename(dir.join(DRAFT_FILE), dir.join(CLOCK_FILE))?;
-        fs.sync_dir(dir)?;
+        files::replace(fs, dir, DRAFT_FILE, &dir.join(CLOCK_FILE), &text)?;
         self.saved_offset.store(offset, SeqCst);
         Ok(())
     }

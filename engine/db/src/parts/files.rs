@@ -34,6 +34,14 @@ pub(crate) fn write(fs: &Fs, path: &Path, contents: &[u8]) -> Result<()> {
     Ok(file.sync()?)
 }
 
+/// Writes a file of `dir` by way of one named `draft`. After a crash it is either old or new.
+pub(crate) fn replace(fs: &Fs, dir: &Path, draft: &str, path: &Path, text: &str) -> Result<()> {
+    let draft = dir.join(draft);
+    write(fs, &draft, text.as_bytes())?;
+    fs.rename(&draft, path)?;
+    Ok(fs.sync_dir(dir)?)
+}
+
 /// Copies the first `size` bytes of a file, or all of it, and syncs the copy. The cache is left as
 /// it is. `advanced` hears of each piece, and may stop the copy.
 pub(crate) fn copy(

@@ -45,12 +45,7 @@ impl ReadThreads {
             match thread::Builder::new().name("tierkv-read".into()).spawn(move || serve(&shared)) {
                 Ok(_) => queue.threads += 1,
                 Err(_) if queue.threads > 0 => {}
-                Err(error) => {
-                    return Err(Error::new(
-                        ErrorKind::Io,
-                        format!("cannot start a thread: {error}"),
-                    ));
-                }
+                Err(error) => return Err(Error::no_thread(error)),
             }
         }
         queue.jobs.push_back(job);

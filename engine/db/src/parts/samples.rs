@@ -48,6 +48,11 @@ pub(crate) struct Samples {
 }
 
 impl Samples {
+    /// The size of the table that they stand for.
+    pub fn bytes(&self) -> u64 {
+        self.each.iter().map(|sample| sample.bytes).sum()
+    }
+
     /// `None` if the table has no samples, or they are not whole.
     pub fn decode(mut property: &[u8]) -> Option<Self> {
         let mut samples = Self { latest_expiry: property.try_get_u64_le().ok()?, each: Vec::new() };

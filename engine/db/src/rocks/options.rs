@@ -32,8 +32,7 @@ pub(crate) fn limit_range_deletions(options: &mut Options) {
     }
 }
 
-/// Does what `WriteBatch::flatten_ranges` does to each batch
-/// that is replayed from a log.
+/// Does what `WriteBatch::flatten_ranges` does to each batch that is replayed from a log.
 pub(crate) fn flatten_on_replay(options: &mut Options) {
     // SAFETY: the options are live, and borrowed mutably.
     unsafe { ffi::tierkv_flatten_on_replay(options.as_raw_ptr(), MOST_RANGE_DELETIONS) }

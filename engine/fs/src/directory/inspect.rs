@@ -83,7 +83,7 @@ fn plan_recovery(context: &Context, volume: &Volume) -> Result<Option<Recovery>>
 
 /// Whether `dir` is a copy, and the directory that it was made from waits for this very ring.
 fn is_the_originals(disk: &dyn Disk, dir: &Path, ring: &Remains, path: &Path) -> bool {
-    let inode_of = |dir| disk.stat(dir).ok().map(|stat| (stat.device, stat.inode));
+    let inode_of = |dir| disk.stat(dir).ok().map(|stat| stat.key());
     let is_awaited = |owner: Label| {
         owner.ring == Some(RingPlace::Tier)
             && owner.epoch == ring.epoch()

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use parking_lot::Mutex;
 
 use super::warmth::Reloader;
-use super::{Fs, Shared, key_of};
+use super::{Fs, Shared};
 use crate::directory::{Directory, Key};
 use crate::error::Result;
 use crate::io::ensure_dir;
@@ -65,7 +65,7 @@ impl Fs {
         let (shared, dir) = (self.shared(), dir.as_ref());
         let mut sibling = shared.attached.changing.lock();
         ensure_dir(shared.disk(), dir)?;
-        let key = key_of(&shared.stat(dir)?);
+        let key = shared.stat(dir)?.key();
         let mut tenures = shared.attached.tenures.lock();
         if let Some(tenure) = tenures.iter_mut().find(|it| it.directory.key == key) {
             tenure.attachments += 1;

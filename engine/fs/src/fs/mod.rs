@@ -22,7 +22,7 @@ use parking_lot::Mutex;
 pub use reserve::{HeldSpace, Place};
 
 use crate::cache::{Cache, Misses};
-use crate::directory::{Context, Key};
+use crate::directory::Context;
 use crate::error::{Context as _, Result, optional};
 use crate::io::{Disk, FdPool, HostDisk, PooledDisk, Stat};
 use crate::numa::Topology;
@@ -62,10 +62,6 @@ impl Drop for Owner {
         // Frames and files refer to each other.
         self.shared.retire_idle(|_| true);
     }
-}
-
-fn key_of(stat: &Stat) -> Key {
-    (stat.device, stat.inode)
 }
 
 impl Shared {

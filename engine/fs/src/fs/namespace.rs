@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::opening::user_name;
-use super::{Fs, Shared, key_of};
+use super::{Fs, Shared};
 use crate::directory::Directory;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::io::{Stat, ensure_dir, list_sorted, sync_dir};
@@ -39,7 +39,7 @@ impl Fs {
             len: if stat.is_dir { 0 } else { shared.logical_len(path, &stat)? },
             links: stat.links,
             modified: SystemTime::UNIX_EPOCH + Duration::from_nanos(stat.modified),
-            id: key_of(&stat),
+            id: stat.key(),
         })
     }
 
@@ -88,7 +88,7 @@ impl Fs {
     pub fn free_space(&self, dir: impl AsRef<Path>) -> Result<u64> {
         let (shared, dir) = (self.shared(), dir.as_ref());
         let own = shared.disk().free_space(dir).context(dir, "inspect")?;
-        let volume = shared.attached.find(key_of(&shared.stat(dir)?)).map(|it| it.volume());
+        let volume = shared.attached.find(shared.stat(dir)?.key()).map(|it| it.volume());
         match volume.filter(|volume| volume.has_devices()) {
             Some(volume) if own < shared.context.options.device_reserve => {
                 Ok(volume.free_space()?.min(own))
@@ -116,7 +116,7 @@ impl Fs {
         }
         let stat = shared.stat(from)?;
         twins.forget(&stat);
-        shared.renaming(&[key_of(&stat)], || {
+        shared.renaming(&[stat.key()], || {
             shared.prepare_new_name(from, &stat, to)?;
             shared.with_rings(from, to, || shared.disk().link(from, to).context(to, "link"))
         })
@@ -133,7 +133,7 @@ impl Shared {
     /// The attached directory that holds `path`.
     pub(super) fn directory_of(&self, path: &Path) -> Result<Option<Arc<Directory>>> {
         let parent = self.stat_if_present(names::parent(path))?;
-        Ok(parent.and_then(|stat| self.attached.find(key_of(&stat))))
+        Ok(parent.and_then(|stat| self.attached.find(stat.key())))
     }
 
     /// The same, if the name is that of a log.
@@ -145,14 +145,14 @@ impl Shared {
     }
 
     pub(super) fn refuse_attached(&self, dir: &Path, stat: &Stat) -> Result<()> {
-        match self.attached.find(key_of(stat)) {
+        match self.attached.find(stat.key()) {
             Some(_) => Err(Error::at(ErrorKind::Locked, dir, "it is attached")),
             None => Ok(()),
         }
     }
 
     fn logical_len(&self, path: &Path, stat: &Stat) -> Result<u64> {
-        if let Some(file) = self.nodes.get_open(key_of(stat)) {
+        if let Some(file) = self.nodes.get_open(stat.key()) {
             return Ok(file.len());
         }
         let name = names::file_name(path)?;

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{Shared, key_of};
+use super::Shared;
 use crate::cache::CachedFile;
 use crate::directory::Key;
 use crate::error::Result;
@@ -53,6 +53,10 @@ impl Table {
     fn remove(&mut self, key: Key) -> Option<Node> {
         self.wake(key)?;
         self.nodes.remove(&key)
+    }
+
+    fn remove_all(&mut self, keys: Vec<Key>) -> Vec<Node> {
+        keys.into_iter().filter_map(|key| self.remove(key)).collect()
     }
 
     /// Where a node is kept once its inode has gone to another file.
@@ -133,7 +137,7 @@ impl Shared {
 
     /// If the file has a node already, that wins, and takes over the store's right to write.
     pub(super) fn register(self: &Arc<Self>, store: Store, dir: Key) -> Result<NodeRef> {
-        let key = key_of(&store.named().stat()?);
+        let key = store.named().stat()?.key();
         let id = self.nodes.last_id.fetch_add(1, SeqCst) + 1;
         let file = Arc::new(CachedFile::new(id, store, self.cache().overhead.nodes.clone())?);
         let mut table = self.nodes.table.lock();
@@ -170,10 +174,9 @@ impl Shared {
 
     pub(super) fn retire_idle(&self, mut is_unwanted: impl FnMut(&Node) -> bool) {
         let mut table = self.nodes.table.lock();
-        let keys =
-            table.idle.values().filter(|key| table.nodes.get(key).is_some_and(&mut is_unwanted));
-        let retired = Vec::from_iter(keys.copied()).into_iter().filter_map(|key| table.remove(key));
-        let retired = retired.collect();
+        let is_chosen = |key: &Key| table.nodes.get(key).is_some_and(&mut is_unwanted);
+        let keys = table.idle.values().copied().filter(is_chosen).collect();
+        let retired = table.remove_all(keys);
         self.retire(table, retired);
     }
 
@@ -189,9 +192,8 @@ impl Shared {
         MutexGuard::unlocked(&mut table, || {
             files.retain(|(_, file)| is_deleted(file) || file.store.is_lost());
         });
-        let keys = files.iter().filter_map(|(since, _)| table.idle.get(since).copied());
-        let retired =
-            Vec::from_iter(keys).into_iter().filter_map(|key| table.remove(key)).collect();
+        let keys = files.iter().filter_map(|(since, _)| table.idle.get(since).copied()).collect();
+        let retired = table.remove_all(keys);
         self.retire(table, retired);
     }
 

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::file::{Body, File, Ordinary};
 use super::nodes::NodeRef;
-use super::{Fs, Shared, key_of, maintenance};
+use super::{Fs, Shared, maintenance};
 use crate::error::{Error, ErrorKind, Result, optional};
 use crate::io::{Handle, Open, Stat};
 use crate::names;
@@ -122,7 +122,7 @@ impl Shared {
             if stat.is_dir {
                 return Err(Error::at(ErrorKind::InvalidInput, path, "this is a directory"));
             }
-            let node = self.acquire(key_of(&stat));
+            let node = self.acquire(stat.key());
             if node.as_ref().is_some_and(|node| !how.write || node.file.store.is_writable()) {
                 return Ok(node);
             }
@@ -136,8 +136,8 @@ impl Shared {
             // An inode's number may be reused at once, but not a descriptor's.
             let id_of = |descriptor: Descriptor| descriptor.id;
             let id = read_descriptor(self.disk(), path, &now)?.map(id_of);
-            if key_of(&now) == key_of(&stat) && id == descriptor.map(id_of) {
-                return self.register(store?, key_of(&self.stat(names::parent(path))?)).map(Some);
+            if now.key() == stat.key() && id == descriptor.map(id_of) {
+                return self.register(store?, self.stat(names::parent(path))?.key()).map(Some);
             }
         }
     }
@@ -160,7 +160,7 @@ impl Shared {
 
     /// The volume of any directory that has a label, attached or not.
     pub(super) fn volume_of(&self, dir: &Path) -> Result<Option<Arc<Volume>>> {
-        if let Some(directory) = self.attached.find(key_of(&self.stat(dir)?)) {
+        if let Some(directory) = self.attached.find(self.stat(dir)?.key()) {
             return Ok(Some(directory.volume()));
         }
         let (context, label) = (&self.context, Label::read(self.disk(), dir)?);

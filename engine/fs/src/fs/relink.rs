@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{Shared, key_of};
+use super::Shared;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::io::{Stat, sync_dir};
 use crate::names;
@@ -42,11 +42,11 @@ impl Shared {
         }
         let (stat, dir) = (self.stat(path)?, self.stat(names::parent(path))?);
         // Outside the lock, where the last reference drops the file's pages.
-        self.renaming(&[key_of(&stat)], || {
+        self.renaming(&[stat.key()], || {
             let mut twins = self.relinking.lock();
             let striped = self.striped(path, self.stat(path)?)?;
             self.disk().remove(path).context(path, "remove")?;
-            self.nodes.note_removed(key_of(&stat), key_of(&dir));
+            self.nodes.note_removed(stat.key(), dir.key());
             striped.map_or(Ok(()), |it| it.release(&mut twins))
         })
     }
@@ -62,12 +62,12 @@ impl Shared {
             return self.volume_of(to)?.map_or(Ok(()), |it| Volume::clone(&it).announce_move());
         }
         let old = self.stat_if_present(to)?;
-        if old.is_some_and(|old| key_of(&old) == key_of(&stat)) {
+        if old.is_some_and(|old| old.key() == stat.key()) {
             // Two names of one file: the host would do nothing either.
             return Ok(());
         }
         let replaced = old.map(|old| self.striped(to, old)).transpose()?.flatten();
-        let keys: Vec<_> = [stat].iter().chain(&old).map(key_of).collect();
+        let keys: Vec<_> = [stat].iter().chain(&old).map(Stat::key).collect();
         self.renaming(&keys, || {
             let left_behind = self.prepare_new_name(from, &stat, to)?;
             self.with_rings(from, to, rename)?;
@@ -89,12 +89,12 @@ impl Shared {
         let (from_dir, to_dir) = (names::parent(from), names::parent(to));
         let striped = self.striped(from, *stat)?;
         if self.ring_of(to)?.is_some()
-            && (striped.is_some() || self.nodes.get(key_of(stat)).is_some())
+            && (striped.is_some() || self.nodes.get(stat.key()).is_some())
         {
             return Err(Error::at(ErrorKind::Unsupported, to, "a cached file cannot become a log"));
         }
         let (source, target) = (self.stat(from_dir)?, self.stat(to_dir)?);
-        if key_of(&source) == key_of(&target) {
+        if source.key() == target.key() {
             return Ok(None);
         }
         if source.device != target.device {
@@ -106,7 +106,7 @@ impl Shared {
             (self.context.options.classify)(names::file_name(from)?) == crate::FileKind::Data;
         let ours = match &striped {
             Some(Striped(volume, ..)) => Some(volume.clone()),
-            None => self.attached.find(key_of(&source)).filter(|_| is_data).map(|it| it.volume()),
+            None => self.attached.find(source.key()).filter(|_| is_data).map(|it| it.volume()),
         };
         let Some(ours) = ours.filter(|volume| volume.has_devices()) else { return Ok(None) };
         let theirs = match self.volume_of(to_dir)? {

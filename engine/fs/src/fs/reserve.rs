@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Fs, key_of};
+use super::Fs;
 use crate::error::{Context, Result};
 use crate::io::{DiskFile, Open};
 use crate::names;
@@ -42,7 +42,7 @@ impl Fs {
     pub fn places(&self, dir: &Path) -> Result<Vec<Place>> {
         let shared = self.shared();
         let own = shared.stat(dir)?;
-        let volume = shared.attached.find(key_of(&own)).map(|it| it.volume());
+        let volume = shared.attached.find(own.key()).map(|it| it.volume());
         let folders: Vec<_> = volume.iter().flat_map(|it| it.folders()).collect();
         let place = |path: &Path, holds_data| {
             let free_bytes = shared.disk().free_space(path).context(path, "inspect")?;

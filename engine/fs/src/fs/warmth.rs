@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use super::Shared;
 use super::nodes::NodeRef;
-use super::{Shared, key_of};
 use crate::directory::{Directory, HotPages};
 use crate::error::Result;
 use crate::io::{Open, list_sorted};
@@ -141,7 +141,7 @@ impl Shared {
             let mut list = HotPages::default();
             for name in list_sorted(self.disk(), &directory.path)? {
                 let stat = self.stat_if_present(&directory.path.join(&name))?;
-                if let Some(file) = stat.and_then(|stat| self.nodes.get(key_of(&stat))) {
+                if let Some(file) = stat.and_then(|stat| self.nodes.get(stat.key())) {
                     list.add(&name, self.cache().resident_pages(&file));
                 }
             }

@@ -141,7 +141,7 @@ impl Disk for HostDisk {
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
         let stat = self.stat(dir)?;
         let held_dirs = self.held_dirs.lock();
-        let mut matches = held_dirs.iter().filter(|it| it.0 == (stat.device, stat.inode));
+        let mut matches = held_dirs.iter().filter(|it| it.0 == stat.key());
         let held = matches.find_map(|it| it.1.upgrade());
         drop(held_dirs);
         held.map_or_else(|| fs::File::open(dir)?.sync_all(), |held| held.sync_all())
@@ -152,7 +152,7 @@ impl Disk for HostDisk {
         let stat = stat_of(&held.metadata()?);
         let mut held_dirs = self.held_dirs.lock();
         held_dirs.retain(|it| it.1.strong_count() > 0);
-        held_dirs.push(((stat.device, stat.inode), Arc::downgrade(&held)));
+        held_dirs.push((stat.key(), Arc::downgrade(&held)));
         Ok(Box::new(held))
     }
 

@@ -200,6 +200,13 @@ pub struct Stat {
     pub changed: u64,
 }
 
+impl Stat {
+    /// The file system and the inode, which tell a file from all others that exist.
+    pub(crate) fn key(&self) -> (u64, u64) {
+        (self.device, self.inode)
+    }
+}
+
 /// One request of a batch.
 pub struct Request<'a> {
     /// The file.

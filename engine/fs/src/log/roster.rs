@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use super::header::{Entry, Header, Standing};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{ErrorKind, Result};
 use crate::format::Format;
 use crate::io::{Disk, read_small, replace_atomically};
 use crate::names;
@@ -67,7 +67,7 @@ impl Roster {
             .encode(|to| to.u64(self.epoch).u64(self.number).list(&self.logs, Entry::encode))
     }
 
-    fn decode(path: &Path, bytes: &[u8]) -> Result<Self, Error> {
+    fn decode(path: &Path, bytes: &[u8]) -> Result<Self> {
         Self::FORMAT.decode(path, bytes, |from| {
             Some(Self { epoch: from.u64()?, number: from.u64()?, logs: from.list(Entry::decode)? })
         })

@@ -31,7 +31,7 @@ impl Twins {
         if before.links <= 1 {
             return Ok(false);
         }
-        let file = (before.device, before.inode);
+        let file = before.key();
         let known = self.0.iter_mut().find(|it| it.0 == dir).and_then(|it| it.1.remove(&file));
         if known.is_some_and(|it| it.names_here == 1 && it.state == (before.links, before.changed))
         {
@@ -42,10 +42,10 @@ impl Twins {
             let Some(stat) = optional(disk.stat(&path).context(&path, "inspect"))? else {
                 continue;
             };
-            is_named |= (stat.device, stat.inode) == file;
+            is_named |= stat.key() == file;
             if stat.links > 1 {
                 let first = Linked { names_here: 0, state: (stat.links, stat.changed) };
-                census.entry((stat.device, stat.inode)).or_insert(first).names_here += 1;
+                census.entry(stat.key()).or_insert(first).names_here += 1;
             }
         }
         self.0.retain(|it| it.0 != dir);
@@ -56,6 +56,6 @@ impl Twins {
 
     /// Called before the file gets a new name, since the clock may be too coarse to show that.
     pub fn forget(&mut self, file: &Stat) {
-        self.0.iter_mut().for_each(|(_, census)| _ = census.remove(&(file.device, file.inode)));
+        self.0.iter_mut().for_each(|(_, census)| _ = census.remove(&file.key()));
     }
 }

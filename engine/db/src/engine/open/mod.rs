@@ -53,7 +53,8 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
     }
     configuration.count_tables(&fs, dir);
     configuration.clock.load(&fs, dir)?;
-    let start = how_it_starts(&fs, dir, options)?;
+    let needs_recovery = fs.needs_recovery(dir)?;
+    let start = how_it_starts(&fs, dir, needs_recovery || options.salvage_logs)?;
 
     // After a crash of ours the ring holds the ends of the logs, so it has to be replayed first.
     let inspect = || {
@@ -63,7 +64,7 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
         }
         Ok::<_, Error>(findings)
     };
-    let early = if fs.needs_recovery(dir)? { None } else { Some(inspect()?) };
+    let early = if needs_recovery { None } else { Some(inspect()?) };
     let attachment = fs.attach(dir)?;
     let findings = early.map_or_else(inspect, Ok)?;
 
@@ -145,13 +146,13 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
     })
 }
 
-fn how_it_starts(fs: &Fs, dir: &Path, options: &Options) -> Result<Start> {
+fn how_it_starts(fs: &Fs, dir: &Path, may_have_lost_writes: bool) -> Result<Start> {
     if !fs.exists(dir.join("CURRENT"))? {
         return Ok(Start::Created);
     }
     // A backup leaves this file out, and RocksDB writes it as it opens.
     let is_copy = !fs.exists(dir.join("IDENTITY"))?;
-    Ok(match is_copy || options.salvage_logs || fs.needs_recovery(dir)? {
+    Ok(match is_copy || may_have_lost_writes {
         true => Start::AfterCrashOrRestore,
         false => Start::AfterCleanClose,
     })

@@ -27,7 +27,7 @@ use self::cleaner::Cleaner;
 use self::sizes::{CachedCensus, Unsaved};
 use self::space::Space;
 use crate::base::bell::Bell;
-use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::error::{Error, Result};
 use crate::base::range::KeyRange;
 use crate::base::stats::UpkeepStats;
 use crate::env::Ledger;
@@ -40,7 +40,7 @@ use crate::rocks::{Events, Rocks};
 /// How often the keeper tries to resume writes that a full disk has stopped.
 const RESUME_PERIOD: Duration = Duration::from_millis(500);
 
-/// The parts of a database that upkeep works on. Fields are dropped in order, RocksDB last.
+/// The parts of a database that upkeep works on. The catalog is dropped before RocksDB.
 pub(crate) struct Subject {
     pub catalog: Arc<RwLock<Catalog>>,
     pub configuration: Mutex<Configuration>,
@@ -196,8 +196,7 @@ impl UpkeepThreads {
     fn spawn(&self, name: &str, work: fn(&Upkeep)) -> Result<()> {
         let upkeep = self.upkeep.clone();
         let spawned = thread::Builder::new().name(name.into()).spawn(move || work(&upkeep));
-        let failure = |error| Error::new(ErrorKind::Io, format!("cannot start a thread: {error}"));
-        self.threads.lock().push(spawned.map_err(failure)?);
+        self.threads.lock().push(spawned.map_err(Error::no_thread)?);
         Ok(())
     }
 }

@@ -133,7 +133,7 @@ impl Upkeep {
         work()
     }
 
-    pub fn release_held_space(&self) {
+    fn release_held_space(&self) {
         let mut held = self.space.held.lock();
         held.released = Some(Instant::now());
         self.space.held_bytes.store(0, Relaxed);
@@ -148,7 +148,7 @@ impl Upkeep {
         }
     }
 
-    /// The same, for good.
+    /// For closing, once the threads that would hold it again have stopped.
     pub fn stop_holding_space(&self) {
         self.space.held.lock().files.clear();
     }

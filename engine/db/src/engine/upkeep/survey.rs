@@ -5,14 +5,14 @@ use std::collections::HashMap;
 use crate::base::error::Result;
 use crate::base::mutation::{Millis, NEVER};
 use crate::env::Intent;
+use crate::options::tuning::MIN_BLOB_BYTES;
 use crate::parts::catalog::Family;
 use crate::parts::expiry;
 use crate::parts::samples::{Kind, Sample, Sampler, Samples};
 use crate::parts::wear::{Span, Tally};
 use crate::rocks::{Collector, Table};
 
-/// What one write can kill at most, without blob files and with them.
-const LARGEST_INLINE_BYTES: u64 = 256 << 10;
+/// What one write can kill at most in a table that has blob files.
 const LARGE_BLOB_BYTES: u64 = 32 << 20;
 /// Samples that had to be drawn by reading a table are kept for this many tables of a namespace.
 const MOST_DRAWN: usize = 256;
@@ -135,7 +135,7 @@ impl Notes {
         let mut note = self.of(table);
         note.due = if family.ttl { 0 } else { NEVER };
         if let Some(samples) = Samples::decode(&facts.property) {
-            note.bytes = samples.each.iter().map(|sample| sample.bytes).sum();
+            note.bytes = samples.bytes();
             note.latest_expiry = samples.latest_expiry;
             let values = samples.each.iter().filter(|sample| sample.kind != Kind::Deletion);
             let due = |it: &Sample| if it.kind == Kind::Blob { note.due } else { it.expiry };
@@ -156,7 +156,7 @@ impl Notes {
         };
         let could_matter = |writes: u64, tables: &[&Table]| {
             let has_blobs = tables.iter().any(|table| table.has_blobs);
-            let each = if has_blobs { LARGE_BLOB_BYTES } else { LARGEST_INLINE_BYTES };
+            let each = if has_blobs { LARGE_BLOB_BYTES } else { MIN_BLOB_BYTES };
             let bytes: u64 = tables.iter().map(|table| self.of(table).bytes).sum();
             writes > 0 && writes.saturating_mul(each) >= bytes / 4
         };
@@ -199,7 +199,7 @@ impl Note {
                 Fate::Alive { expiry } => due = due.min(expiry),
             }
         }
-        self.bytes = samples.each.iter().map(|sample| sample.bytes).sum();
+        self.bytes = samples.bytes();
         self.latest_expiry = samples.latest_expiry;
         // The samples may all expire a little before the last value does.
         self.due =

@@ -46,8 +46,7 @@ impl UserOptions {
 
     /// Whether it sets `option` or a part of it. The name of a table option begins with [`TABLE`].
     pub fn sets(&self, option: &str) -> bool {
-        let mut rests = self.0.keys().filter_map(|name| name.strip_prefix(option));
-        rests.any(|rest| rest.is_empty() || rest.starts_with('.'))
+        self.0.keys().any(|name| verdict::after_option(name, option).is_some())
     }
 
     pub fn need_stock_memtable(&self) -> bool {

@@ -38,7 +38,7 @@ pub(super) fn judge(name: &str, value: &str) -> Verdict {
 }
 
 /// What follows `option` in `name`, if that is the option or one of its properties.
-fn after_option<'a>(name: &'a str, option: &str) -> Option<&'a str> {
+pub(super) fn after_option<'a>(name: &'a str, option: &str) -> Option<&'a str> {
     name.strip_prefix(option).filter(|rest| rest.is_empty() || rest.starts_with('.'))
 }
 

@@ -24,7 +24,7 @@ use self::balance::{Balance, Sizes, Usage};
 pub(crate) use self::plan::Plan;
 use self::system::{Meter, Resident};
 pub(crate) use self::system::{default_budget, largest_budget, ram};
-use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::error::{Error, Result};
 use crate::base::stats::MemoryStats;
 use crate::parts::records::RecordCache;
 use crate::parts::watch::Feed;
@@ -294,7 +294,7 @@ impl Governor {
         };
         match thread::Builder::new().name("tierkv-memory".into()).spawn(govern) {
             Ok(thread) => Ok(Self { stop, thread: Some(thread) }),
-            Err(error) => Err(Error::new(ErrorKind::Io, format!("cannot start a thread: {error}"))),
+            Err(error) => Err(Error::no_thread(error)),
         }
     }
 }

@@ -138,7 +138,7 @@ impl PooledDisk {
 
     /// Renaming one link of a file to another does nothing.
     fn are_one_file(&self, source: &Path, target: &Path) -> bool {
-        let key = |path| self.disk.stat(path).ok().map(|stat| (stat.device, stat.inode));
+        let key = |path| self.disk.stat(path).ok().map(|stat| stat.key());
         key(target).is_some_and(|target| key(source) == Some(target))
     }
 

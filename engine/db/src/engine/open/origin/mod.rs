@@ -85,7 +85,9 @@ impl Origin {
         let kept = dir.join(KEPT_FILE);
         match &self.0 {
             Some(Adopted { is_kept: true, .. }) => {}
-            Some(Adopted { original, .. }) => replace(fs, dir, &kept, &original.text)?,
+            Some(Adopted { original, .. }) => {
+                files::replace(fs, dir, UNFINISHED_FILE, &kept, &original.text)?
+            }
             // It is left from a database that was destroyed.
             None if fs.exists(&kept)? => fs.remove(&kept)?,
             None => {}
@@ -136,7 +138,9 @@ impl WayBack {
 
     fn hand_back(&self) -> Result<()> {
         let Some(path) = saved_options::newest_file(&self.fs, &self.dir)? else { return Ok(()) };
-        self.translate(&path)?.map_or(Ok(()), |text| replace(&self.fs, &self.dir, &path, &text))
+        self.translate(&path)?.map_or(Ok(()), |text| {
+            files::replace(&self.fs, &self.dir, UNFINISHED_FILE, &path, &text)
+        })
     }
 }
 
@@ -148,12 +152,4 @@ impl Drop for WayBack {
             tracing::warn!(%error, "an older RocksDB may refuse the OPTIONS file; run recover");
         }
     }
-}
-
-/// After a crash, `path` has either its old text or the new.
-fn replace(fs: &Fs, dir: &Path, path: &Path, text: &str) -> Result<()> {
-    let unfinished = dir.join(UNFINISHED_FILE);
-    files::write(fs, &unfinished, text.as_bytes())?;
-    fs.rename(&unfinished, path)?;
-    Ok(fs.sync_dir(dir)?)
 }

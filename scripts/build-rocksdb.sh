@@ -5,38 +5,34 @@ set -euo pipefail
 
 readonly root=$(cd "$(dirname "$0")/.." && pwd)
 readonly sys_version=0.19.0
-readonly features='"snappy", "lz4", "zstd", "zlib", "bzip2", "io-uring"'
 readonly cache=${TIERKV_CACHE_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/tierkv}
-
-# Without these, RocksDB checksums its log in software.
-case $(uname -m) in
-  x86_64) readonly cpu_flags='-Ctarget-feature=+sse4.2,+pclmulqdq,+popcnt' ;;
-  aarch64) readonly cpu_flags='-Ctarget-feature=+crc,+aes' ;;
-  *) readonly cpu_flags='' ;;
-esac
-
-readonly key=$(echo "$features $cpu_flags $(c++ -dumpversion)" | cksum | cut -d' ' -f1)
+readonly recipe=$root/scripts/rocksdb.mk
+readonly key=$( (grep -v '^#' "$recipe" && uname -m && c++ -dumpversion) | cksum | cut -d' ' -f1)
 readonly lib_dir=$cache/rocksdb-$sys_version-$key
 
+# One for each core, as far as the memory goes: a unit takes up to 2 GiB.
+job_count() {
+  local -r by_memory=$(awk '/^MemAvailable/ { print int($2 / 2097152) }' /proc/meminfo)
+  local -r cores=$(nproc)
+  echo $((by_memory < 1 ? 1 : by_memory < cores ? by_memory : cores))
+}
+
 compile() {
-  local -r work=$lib_dir/build
-  echo "Compiling RocksDB, once for this machine: about $((42 / $(nproc) + 1)) minutes on $(nproc) cores." >&2
-  mkdir -p "$work/src"
-  : >"$work/src/lib.rs"
-  cat >"$work/Cargo.toml" <<END
-[package]
-name = "rocksdb-archive"
-edition = "2021"
-[dependencies]
-librocksdb-sys = { version = "=$sys_version", features = [$features] }
-[workspace]
-END
+  local -r jobs=$(job_count)
+  echo "Compiling RocksDB, once for this machine: about $((7 / jobs + 1)) minutes." >&2
+  local manifests
+  manifests=$(cd "$root" && cargo metadata --format-version 1 --locked | grep -o '"manifest_path":"[^"]*')
+  # Links, because make cannot take paths with spaces.
+  link() {
+    ln -sfn "$(dirname "$(grep "/$1-[0-9]" <<<"$manifests" | cut -d'"' -f4)")/$2" "$lib_dir/$3"
+  }
+  link librocksdb-sys . crate
   # The same compression libraries as the ones that the archive is later linked with.
-  [[ ! -f $root/Cargo.lock ]] || cp "$root/Cargo.lock" "$work/"
-  (cd "$work" && env -u ROCKSDB_LIB_DIR -u CARGO_ENCODED_RUSTFLAGS RUSTFLAGS="$cpu_flags" \
-    cargo build --release --quiet --target-dir target)
-  mv "$work"/target/release/build/librocksdb-sys-*/out/librocksdb.a "$lib_dir/"
-  rm -rf "$work"
+  link lz4-sys liblz4/lib lz4
+  link zstd-sys zstd/lib zstd
+  link libz-sys src/zlib zlib
+  link bzip2-sys bzip2-1.0.8 bzip2
+  MAKEFLAGS='' make --no-print-directory -j"$jobs" -C "$lib_dir" -f "$recipe"
 }
 
 mkdir -p "$lib_dir"

@@ -60,6 +60,8 @@ pub use error::{Error, ErrorKind, Result};
 pub use fs::{Attachment, File, Fs, Metadata, ReadRequest};
 #[doc(hidden)]
 pub use fs::{HeldSpace, Place};
+#[doc(hidden)]
+pub use log::LogRing;
 pub use options::{FileKind, FsOptions, TierOptions};
 pub use page::PAGE_SIZE;
 pub use stats::{CacheStats, DeviceStats, IoStats, RingStats, Stats, TierStats};

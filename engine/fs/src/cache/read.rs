@@ -131,6 +131,7 @@ impl Cache {
         let widest = file.store.row_pages().clamp(256, 2048).min(self.capacity() / 32);
         let ahead = match reading.access {
             _ if self.is_bypassed() => 0,
+            Access::Window => 0,
             access if access.is_single_pass() => widest,
             _ if reading.continues => streams::widen(file.id, widest),
             _ => 0,

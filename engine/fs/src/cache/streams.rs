@@ -22,6 +22,8 @@ pub enum Access {
     /// A single pass, such as a backup. Reads leave the cache as they found it, and appended pages
     /// are the first to go.
     Once,
+    /// The same, by a reader that reads ahead for itself.
+    Window,
     /// A single pass whose output replaces its input, such as a compaction. Appends are cached as
     /// warmly as what the same thread has just read in this way.
     Rewrite,
@@ -36,7 +38,7 @@ pub enum Access {
 impl Access {
     #[inline]
     pub(super) fn is_single_pass(self) -> bool {
-        matches!(self, Self::Once | Self::Rewrite | Self::Foretold { .. })
+        matches!(self, Self::Once | Self::Window | Self::Rewrite | Self::Foretold { .. })
     }
 }
 

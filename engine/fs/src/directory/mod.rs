@@ -144,7 +144,7 @@ fn drainer(ring: &Arc<Ring>) -> Result<Worker> {
     let (ring, signal) = (ring.clone(), ring.filling.clone());
     let mut was_failing = false;
     Worker::spawn("drain", signal, move || {
-        let failure = ring.drain().err();
+        let failure = ring.tend().err();
         if let Some(error) = failure.as_ref().filter(|_| !was_failing) {
             tracing::warn!(%error, "cannot drain the log ring");
         }

@@ -11,6 +11,7 @@ use super::{Fs, Shared};
 use crate::directory::{Directory, Key};
 use crate::error::Result;
 use crate::io::ensure_dir;
+use crate::log::LogRing;
 use crate::volume::Label;
 
 /// Keeps a directory attached; see [`Fs::attach`].
@@ -133,6 +134,12 @@ impl Shared {
 impl Attachment {
     pub(super) fn directory(&self) -> &Arc<Directory> {
         self.directory.as_ref().expect("only closing takes it")
+    }
+
+    /// Its log ring.
+    #[doc(hidden)]
+    pub fn ring(&self) -> LogRing {
+        LogRing(self.directory().ring.clone())
     }
 
     /// Lets go, and reports what dropping would only log. The last to let go drains the ring, saves

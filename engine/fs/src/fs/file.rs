@@ -194,7 +194,12 @@ impl File {
     pub fn append_with(&self, data: &[u8], access: Access) -> Result<u64> {
         match self.body_to_write()? {
             Body::Cached(node) => self.cache().append(&node.file, data, access),
-            Body::Log { ring, log, .. } => ring.append(log, data),
+            Body::Log { ring, log, drains_on_sync, .. } => {
+                if *drains_on_sync {
+                    ring.note_next_record(log);
+                }
+                ring.append(log, data)
+            }
             Body::Ordinary(file) => {
                 let _appending = file.appending.lock();
                 let end = file.handle.stat()?.len;

@@ -110,7 +110,7 @@ impl Fs {
         while cache.load_heirs() {}
         shared.attached.for_each_steady(|directory| {
             // A failure that matters sticks to the ring.
-            let _ = directory.ring.drain();
+            let _ = directory.ring.tend();
             shared.save_hot_pages(directory);
         });
     }

@@ -3,7 +3,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Release, SeqCst};
+use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 
 use super::header::Standing;
 use super::ring::{Log, Ring};
@@ -46,7 +46,7 @@ impl Ring {
         let created = Handle::open(&*self.disk, &path, Open::CREATE).and_then(|handle| {
             let inode = handle.stat()?.inode;
             let mut table = self.table.lock();
-            let log = table.new_log(handle, inode);
+            let log = table.new_log(handle, inode, self.head.load(Acquire));
             table.set(name, Some((Standing::Live, Some(log.clone()))));
             table.created += 1;
             self.store_header(&mut table).map(|()| log)
@@ -89,6 +89,10 @@ impl Ring {
         optional(unlink())?;
         sync_dir(&*self.disk, &self.dir)?;
         self.table.lock().set(name, None);
+        if self.is_holding.load(SeqCst) {
+            // The removal stands either way, and a failure that matters sticks to the ring.
+            let _ = self.pass_unwanted();
+        }
         Ok(())
     }
 
@@ -120,7 +124,7 @@ impl Ring {
 
     /// Called before a change that cannot be taken back, and so would have to wait for one.
     fn check_for_descriptor(&self) -> Result<()> {
-        self.records.region.handle().check_for_descriptor()
+        self.records.read().region.handle().check_for_descriptor()
     }
 
     /// Changes a log's length, and with it the checksum.
@@ -182,7 +186,7 @@ impl Ring {
                     let handle = Handle::open(&*self.disk, &path, Open::WRITE)?;
                     // On overlayfs, opening it for writing may have given it another.
                     let inode = handle.stat()?.inode;
-                    self.table.lock().new_log(handle, inode)
+                    self.table.lock().new_log(handle, inode, self.head.load(Acquire))
                 }
             };
             if log.drained.lock().0 != stat.len {

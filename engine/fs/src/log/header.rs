@@ -64,12 +64,17 @@ pub(super) struct Header {
     pub logs: Vec<Entry>,
     /// The number of the roster that lists the other logs.
     pub roster: Option<u64>,
+    /// Whether a file may already hold some of the records beyond the tail.
+    pub is_ahead: bool,
 }
 
 impl Header {
-    const FORMAT: Format = Format { name: "log ring's header", magic: b"TKVLRING", version: 2 };
-    /// Written unless there is a roster, so that older releases can read all other rings.
-    const WITHOUT_ROSTER: Format = Format { version: 1, ..Self::FORMAT };
+    const FORMAT: Format = Format { name: "log ring's header", magic: b"TKVLRING", version: 3 };
+
+    /// The oldest that can say everything, so that older releases read as many rings as they can.
+    fn version(&self) -> u32 {
+        if self.is_ahead { 3 } else { 1 + u32::from(self.roster.is_some()) }
+    }
 
     /// The newer valid header of a ring at `offset`, and its slot.
     pub fn read(handle: &Handle, offset: u64) -> Result<Option<(Self, usize)>> {
@@ -112,17 +117,19 @@ impl Header {
     }
 
     fn encode(&self) -> Vec<u8> {
-        let format = if self.roster.is_some() { Self::FORMAT } else { Self::WITHOUT_ROSTER };
+        let format = Format { version: self.version(), ..Self::FORMAT };
         format.encode(|to| {
             to.u64(self.epoch).u64(self.sequence).u64(self.capacity).u64(self.tail);
             to.u8(self.closed.into()).name(&self.owner);
             to.list(&self.logs, Entry::encode);
-            self.roster.map(|number| to.u64(number));
+            if format.version > 1 {
+                to.u64(self.roster.unwrap_or(0));
+            }
         })
     }
 
     fn decode(path: &Path, bytes: &[u8]) -> Result<Self> {
-        let has_roster = Self::FORMAT.version_of(bytes) > Some(Self::WITHOUT_ROSTER.version);
+        let version = Self::FORMAT.version_of(bytes);
         let sane = |value: &u64| *value < 1 << 62 && value.is_multiple_of(8);
         Self::FORMAT.decode(path, bytes, |from| {
             Some(Self {
@@ -133,7 +140,12 @@ impl Header {
                 closed: from.u8()? != 0,
                 owner: from.name()?.into(),
                 logs: from.list(Entry::decode)?,
-                roster: if has_roster { Some(from.u64()?) } else { None },
+                roster: if version > Some(1) {
+                    Some(from.u64()?).filter(|&it| it > 0)
+                } else {
+                    None
+                },
+                is_ahead: version > Some(2),
             })
         })
     }
@@ -156,6 +168,7 @@ mod tests {
             owner: "/d".into(),
             logs: vec![log],
             roster: None,
+            is_ahead: false,
         };
         assert_eq!(
             hex(&header.encode()),
@@ -175,5 +188,9 @@ mod tests {
         );
         assert_eq!(Header::decode(Path::new("x"), &header.encode()).unwrap(), header);
         survives_damage(&header.encode(), |bytes| Header::decode(Path::new("x"), bytes));
+
+        let header = Header { roster: None, is_ahead: true, ..header };
+        assert_eq!(hex(&header.encode()), "GOLDEN");
+        assert_eq!(Header::decode(Path::new("x"), &header.encode()).unwrap(), header);
     }
 }

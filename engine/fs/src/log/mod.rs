@@ -11,12 +11,16 @@
 //! logs together always come back as a prefix of what was appended. When the logs are many, most
 //! of that list is in a `roster` file.
 //!
-//! Lock order: `changing`, a log's `appending`, `draining`, `table`. `writer` and `syncing` are
-//! leaves.
+//! A ring that is `holding` bends that in one way: a manifest is drained without the other logs,
+//! and so may keep more than they do.
+//!
+//! Lock order: `changing`, a log's `appending`, `draining`, `writer`, `syncing`, `table`.
+//! `records` is written only under all of the last four, so any of them lets it be read freely.
 
 mod changes;
 mod drain;
 mod header;
+mod holding;
 mod record;
 mod recovery;
 mod ring;
@@ -24,5 +28,6 @@ mod roster;
 mod table;
 
 pub(crate) use header::HEADER_BYTES;
+pub use holding::LogRing;
 pub(crate) use recovery::{Recovery, Remains};
 pub(crate) use ring::{Log, Ring, RingCounters};

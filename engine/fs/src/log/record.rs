@@ -31,6 +31,11 @@ pub(super) struct Record {
 }
 
 impl Record {
+    /// Where its payload ends in the log.
+    pub fn end(&self) -> u64 {
+        self.offset.saturating_add(self.len.into())
+    }
+
     fn encode(&self, stamp: u64, payload: &[u8]) -> [u8; PREFIX as usize] {
         let mut prefix = [0; PREFIX as usize];
         prefix[4..8].copy_from_slice(&self.len.to_le_bytes());
@@ -83,21 +88,26 @@ impl Records {
         self.region.check(HEADER_BYTES, self.capacity as usize)
     }
 
-    /// The valid record at `position`, if there is one. Its payload is appended to `payloads`.
-    pub fn read(&self, position: u64, payloads: &mut Vec<u8>) -> Option<Record> {
+    /// What claims to be the record at `position`. Its checksum is not verified.
+    pub fn peek(&self, position: u64) -> Option<Record> {
         let (place, room) = (self.place(position), self.room_at(position));
         let stamp = position ^ self.epoch;
         if room == 0 || u64::from_le_bytes(self.region.read_array(place + 24)) != stamp {
             return None;
         }
         let field = |at| u32::from_le_bytes(self.region.read_array(place + at));
-        let record = Record {
+        Some(Record {
             len: Some(field(4)).filter(|&len| (1..=room).contains(&len.into()))?,
             log: field(8),
             unsynced: field(12),
             offset: u64::from_le_bytes(self.region.read_array(place + 16)),
-        };
-        let start = payloads.len();
+        })
+    }
+
+    /// The valid record at `position`, if there is one. Its payload is appended to `payloads`.
+    pub fn read(&self, position: u64, payloads: &mut Vec<u8>) -> Option<Record> {
+        let (record, place) = (self.peek(position)?, self.place(position));
+        let (stamp, start) = (position ^ self.epoch, payloads.len());
         payloads.resize(start + record.len as usize, 0);
         self.region.read(place + PREFIX as usize, &mut payloads[start..]);
         if record.encode(stamp, &payloads[start..]) != self.region.read_array(place) {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -21,8 +22,8 @@ pub(crate) struct Remains {
     records: Records,
     /// Where the unbroken records end.
     end: u64,
-    /// The bytes that they hold for each log.
-    bytes_by_log: BTreeMap<u32, u64>,
+    /// The bytes that they hold of each log.
+    bytes_by_log: BTreeMap<u32, Range<u64>>,
     /// Log bytes in them that no file has. Until the roster is read, removed logs may count too.
     undrained: u64,
     /// The records end at a page that cannot be read, so there may be more.
@@ -30,12 +31,13 @@ pub(crate) struct Remains {
 }
 
 /// Where the unbroken records end, and the bytes that they hold for each log.
-fn scan(header: &Header, records: &Records) -> (u64, BTreeMap<u32, u64>) {
+fn scan(header: &Header, records: &Records) -> (u64, BTreeMap<u32, Range<u64>>) {
     let (mut end, mut bytes_by_log, mut payload) = (header.tail, BTreeMap::new(), Vec::new());
     while !header.closed
         && let Some(record) = records.read(end, &mut payload)
     {
-        *bytes_by_log.entry(record.log).or_default() += u64::from(record.len);
+        let bytes = bytes_by_log.entry(record.log).or_insert(record.offset..record.offset);
+        bytes.end = record.end();
         end = records.after(end, record.len.into());
         payload.clear();
     }
@@ -72,10 +74,12 @@ impl Remains {
     }
 
     fn count_undrained(&mut self) {
-        let live: BTreeSet<_> = self.live_logs().map(|log| log.id).collect();
-        let may_be_live = |id: &u32| self.header.roster.is_some() || live.contains(id);
-        self.undrained =
-            self.bytes_by_log.iter().filter(|it| may_be_live(it.0)).map(|it| it.1).sum();
+        let live: BTreeMap<_, _> = self.live_logs().map(|log| (log.id, log.len)).collect();
+        let undrained = |(id, bytes): (&u32, &Range<u64>)| {
+            let in_file = live.get(id).copied().or(self.header.roster.map(|_| 0))?;
+            bytes.end.checked_sub(bytes.start.max(in_file))
+        };
+        self.undrained = self.bytes_by_log.iter().filter_map(undrained).sum();
     }
 
     pub fn undrained(&self) -> u64 {
@@ -125,7 +129,7 @@ impl Remains {
         self.records.region.persist(0, HEADER_BYTES)?;
         self.header.sequence += 1;
         self.header.tail = self.end;
-        self.header.closed = true;
+        (self.header.closed, self.header.is_ahead) = (true, false);
         (self.header.logs, self.header.roster) = (Vec::new(), None);
         Header::write(&self.header.encode_for_slot()?, &self.records.region, self.slot)
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use super::header::{HEADER_BYTES, Header};
 use super::record::{Record, Records};
@@ -29,6 +29,8 @@ pub(crate) struct Log {
     pub(super) len: AtomicU64,
     /// What the file durably holds: a length and its checksum. Changed under the ring's `table`.
     pub(super) drained: Mutex<(u64, u32)>,
+    /// No record that the file lacks lies before this position.
+    pub(super) first_undrained: AtomicU64,
     /// It has lost its name in the directory, or the ring has closed: the kernel takes over.
     pub(super) released: AtomicBool,
     /// Each open file holds a clone.
@@ -38,6 +40,10 @@ pub(crate) struct Log {
 impl Log {
     pub fn len(&self) -> u64 {
         self.len.load(Acquire)
+    }
+
+    pub(super) fn is_drained(&self) -> bool {
+        self.drained.lock().0 == self.len()
     }
 }
 
@@ -54,7 +60,11 @@ pub(crate) struct RingCounters {
 pub(crate) struct Ring {
     pub(super) disk: Arc<dyn Disk>,
     pub(super) dir: PathBuf,
-    pub(super) records: Records,
+    /// Replaced only while the ring is empty, under all the other locks.
+    pub(super) records: RwLock<Records>,
+    pub(super) capacity: AtomicU64,
+    /// Whether records are left where they are until the room is needed.
+    pub(super) is_holding: AtomicBool,
     /// With more logs than this, the header names a roster.
     pub(super) logs_in_header: usize,
     /// Stored with release once a record is whole, so that whoever acquires it may read the record.
@@ -62,8 +72,8 @@ pub(crate) struct Ring {
     /// Stored with release once the header is durable, so that whoever acquires it may overwrite.
     pub(super) tail: AtomicU64,
     pub(super) synced: AtomicU64,
-    writer: Mutex<()>,
-    syncing: Mutex<()>,
+    pub(super) writer: Mutex<()>,
+    pub(super) syncing: Mutex<()>,
     pub(super) changing: Mutex<()>,
     pub(super) draining: Mutex<()>,
     pub(super) table: Mutex<Table>,
@@ -110,10 +120,13 @@ impl Ring {
     ) -> Result<Self> {
         Header::erase(&region)?;
         Roster::remove_all(&**disk, dir);
+        let capacity = (region.len() - HEADER_BYTES) as u64;
         let ring = Self {
             disk: disk.clone(),
             dir: dir.to_owned(),
-            records: Records { capacity: (region.len() - HEADER_BYTES) as u64, region, epoch },
+            records: Records { capacity, region, epoch }.into(),
+            capacity: capacity.into(),
+            is_holding: false.into(),
             logs_in_header: options.logs_in_header,
             head: 0.into(),
             tail: 0.into(),
@@ -132,7 +145,7 @@ impl Ring {
     }
 
     pub fn capacity(&self) -> u64 {
-        self.records.capacity
+        self.capacity.load(Acquire)
     }
 
     pub fn used(&self) -> u64 {
@@ -177,20 +190,19 @@ impl Ring {
                 MutexGuard::unlocked(&mut writer, || self.make_room(wanted))?;
                 continue;
             }
-            let head = self.head.load(Acquire);
-            let (payload, rest) =
-                data.split_at(data.len().min(self.records.room_at(head) as usize));
+            let (head, records) = (self.head.load(Acquire), self.records.read());
+            let (payload, rest) = data.split_at(data.len().min(records.room_at(head) as usize));
             let record = Record {
                 len: payload.len() as u32,
                 log: log.id,
                 unsynced: (head - self.synced.load(Acquire)) as u32,
                 offset: log.len(),
             };
-            self.records.write(head, record, payload).map_err(|error| self.fail(error))?;
-            let next = self.records.after(head, payload.len() as u64);
+            records.write(head, record, payload).map_err(|error| self.fail(error))?;
+            let next = records.after(head, payload.len() as u64);
             self.head.store(next, Release);
             log.len.store(record.offset + payload.len() as u64, Release);
-            drop(writer);
+            drop((records, writer));
             self.counters.appended.add(payload.len() as u64);
             let share = self.capacity() / 4;
             if head / share != next / share {
@@ -201,19 +213,20 @@ impl Ring {
         Ok(start)
     }
 
-    /// Makes everything appended so far, to any log, durable.
     pub fn sync(&self, log: &Log) -> Result<()> {
         self.counters.sync_calls.add(1);
-        if log.released.load(SeqCst) {
-            return log.handle.sync();
-        }
+        if log.released.load(SeqCst) { log.handle.sync() } else { self.sync_all() }
+    }
+
+    /// Makes everything appended so far, to any log, durable.
+    pub fn sync_all(&self) -> Result<()> {
         let wanted = self.head.load(Acquire);
         let syncing = self.syncing.lock();
         self.healthy()?;
         let from = self.synced.load(Acquire);
         if from < wanted {
             let to = self.head.load(Acquire);
-            self.records.persist(from, to).map_err(|error| self.fail(error))?;
+            self.records.read().persist(from, to).map_err(|error| self.fail(error))?;
             self.synced.fetch_max(to, Release);
             self.counters.syncs.add(1);
         }
@@ -222,9 +235,15 @@ impl Ring {
         Ok(())
     }
 
-    /// The same, and the file itself is complete as well.
+    /// Makes the log durable, and its file complete. A ring that is holding does no more than that.
     pub fn sync_to_file(&self, log: &Log) -> Result<()> {
-        if log.released.load(SeqCst) { log.handle.sync() } else { self.drain() }
+        if log.released.load(SeqCst) {
+            log.handle.sync()
+        } else if self.is_holding.load(SeqCst) {
+            self.drain_alone(log)
+        } else {
+            self.drain()
+        }
     }
 
     pub fn read(&self, log: &Log, buffer: &mut [u8], offset: u64) -> Result<usize> {

@@ -26,6 +26,8 @@ pub(super) struct Table {
     roster: Option<u64>,
     rosters_written: u64,
     pub tail: u64,
+    /// The last position up to which one log was drained without the others.
+    pub drained_alone_to: u64,
     pub closed: bool,
     sequence: u64,
     last_id: u32,
@@ -91,7 +93,12 @@ impl Table {
         std::mem::replace(&mut *log.drained.lock(), drained)
     }
 
-    pub fn new_log(&mut self, handle: Handle, inode: u64) -> Arc<Log> {
+    /// Whether some file may hold records that lie beyond the tail.
+    fn is_ahead(&self) -> bool {
+        self.drained_alone_to > self.tail
+    }
+
+    pub fn new_log(&mut self, handle: Handle, inode: u64, head: u64) -> Arc<Log> {
         self.last_id += 1;
         Arc::new(Log {
             id: self.last_id,
@@ -100,6 +107,7 @@ impl Table {
             appending: Mutex::new(()),
             len: 0.into(),
             drained: Mutex::new((0, 0)),
+            first_undrained: head.into(),
             released: false.into(),
             openings: Arc::default(),
         })
@@ -126,19 +134,21 @@ impl Ring {
         self.healthy()?;
         let relief = self.relieve_header(table);
         table.sequence += 1;
+        let records = self.records.read();
         let header = Header {
-            epoch: self.records.epoch,
+            epoch: records.epoch,
             sequence: table.sequence,
-            capacity: self.records.capacity,
+            capacity: records.capacity,
             tail: table.tail,
             closed: table.closed,
             owner: self.dir.clone(),
             logs: table.listed.iter().map(|name| table.entry(name)).collect(),
             roster: table.roster,
+            is_ahead: table.is_ahead(),
         };
         // While the header has room, logs can be removed even if a full disk has none for a roster.
         let bytes = header.encode_for_slot().or_else(|error| relief.and(Err(error)))?;
-        Header::write(&bytes, &self.records.region, 1).map_err(|error| self.fail(error))
+        Header::write(&bytes, &records.region, 1).map_err(|error| self.fail(error))
     }
 
     /// Keeps the header short, since it is written whole for every change.
@@ -150,7 +160,8 @@ impl Ring {
         } else if is_crowded && Table::is_crowded(table.names.keys(), self.logs_in_header / 2) {
             let logs = table.names.keys().map(|name| table.entry(name)).collect();
             let number = table.rosters_written + 1;
-            Roster { epoch: self.records.epoch, number, logs }.write(&*self.disk, &self.dir)?;
+            let epoch = self.records.read().epoch;
+            Roster { epoch, number, logs }.write(&*self.disk, &self.dir)?;
             table.rosters_written = number;
             (table.roster, table.listed) = (Some(number), BTreeSet::new());
         } else if is_crowded {

@@ -48,6 +48,34 @@ fn a_link_gets_everything_and_a_removed_log_is_never_written() {
 }
 
 #[test]
+fn a_ring_that_holds_writes_no_log_that_is_removed_in_time() {
+    let scratch = Scratch::new();
+    let classify = |name: &std::ffi::OsStr| match name.as_encoded_bytes() {
+        b"manifest" => tierkv_fs::FileKind::Manifest,
+        name if name.ends_with(b".log") => tierkv_fs::FileKind::Log,
+        _ => tierkv_fs::FileKind::Ordinary,
+    };
+    let fs = Fs::new(small(16).classify(classify)).unwrap();
+    let attachment = fs.attach(scratch.path("db")).unwrap();
+    let (ring, manifest) = (attachment.ring(), fs.create(scratch.path("db/manifest")).unwrap());
+    ring.resize(256 << 10).unwrap();
+    ring.set_holding(true);
+    let path = |number: u64| scratch.path(&format!("db/{number}.log"));
+    for number in 1..=100 {
+        fs.create(path(number)).unwrap().append(&pattern(1, 100_000)).unwrap();
+        manifest.append(b"x").and_then(|_| manifest.sync()).unwrap();
+        assert_eq!(std::fs::read(scratch.path("db/manifest")).unwrap().len() as u64, number);
+        if number > 1 {
+            fs.remove(path(number - 1)).unwrap();
+        }
+    }
+    assert_eq!(fs.stats().ring.drained_bytes, 100);
+    ring.resize(16 << 10).unwrap();
+    assert!(std::fs::read(path(100)).unwrap() == pattern(1, 100_000));
+    assert_eq!(std::fs::metadata(scratch.path("db/TIERKV.ring")).unwrap().len(), 80 << 10);
+}
+
+#[test]
 fn a_log_can_be_cut_renamed_and_removed_under_its_writer() {
     let scratch = Scratch::new();
     let (fs, _attachment) = attached(&scratch);

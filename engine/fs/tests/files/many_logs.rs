@@ -61,9 +61,13 @@ fn rosters(disk: &SimDisk) -> Vec<PathBuf> {
 }
 
 fn fixture(name: &str, logs: u32) -> SimDisk {
+    fixture_of(name, logs, || crashed_with(logs, Crash::Kill))
+}
+
+fn fixture_of(name: &str, logs: u32, crashed: impl FnOnce() -> SimDisk) -> SimDisk {
     let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name);
     if std::env::var_os("TIERKV_WRITE_FIXTURES").is_some() && !fixture.exists() {
-        let mut files = crashed_with(logs, Crash::Kill).snapshot("/db");
+        let mut files = crashed().snapshot("/db");
         files.retain(|path, _| path.to_string_lossy().contains("TIERKV"));
         std::fs::create_dir_all(&fixture).unwrap();
         for (path, bytes) in files {
@@ -90,6 +94,27 @@ fn a_directory_that_was_left_with_a_roster_opens_whole() {
     let disk = fixture("roster-2", 300);
     assert!(!rosters(&disk).is_empty());
     recover(&disk, 300);
+}
+
+#[test]
+fn a_directory_that_was_left_with_a_log_drained_alone_opens_whole() {
+    let crashed = || {
+        let disk = SimDisk::new(1);
+        let classify = |name: &std::ffi::OsStr| match name.as_encoded_bytes().ends_with(b".log") {
+            true => tierkv_fs::FileKind::Manifest,
+            false => tierkv_fs::FileKind::Data,
+        };
+        let fs = Fs::new(simulated(&disk, 16).classify(classify)).unwrap();
+        let attachment = fs.attach("/db").unwrap();
+        attachment.ring().set_holding(true);
+        let log = fs.create(path(0)).unwrap();
+        log.append(&drained(0)).and_then(|_| log.sync()).unwrap();
+        log.append(undrained(0)).unwrap();
+        disk.crash(Crash::Kill)
+    };
+    let disk = fixture_of("ahead-3", 1, crashed);
+    assert_eq!(disk.read_file("/db/TIERKV.ring")[8], 3);
+    recover(&disk, 1);
 }
 
 #[test]

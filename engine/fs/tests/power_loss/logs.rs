@@ -58,6 +58,8 @@ struct Append {
 pub struct Logs {
     logs: BTreeMap<String, Log>,
     appends: Vec<Append>,
+    /// The ring has been holding, so a manifest may keep more than the other logs.
+    has_held: bool,
 }
 
 pub fn is_log(name: &str) -> bool {
@@ -171,6 +173,10 @@ impl Logs {
         }
     }
 
+    pub fn note_holding(&mut self) {
+        self.has_held = true;
+    }
+
     pub fn note_clean_detach(&mut self) {
         self.appends.iter_mut().for_each(|append| append.progress.note_sync());
     }
@@ -194,7 +200,9 @@ impl Logs {
                 continue;
             } else if len < range.end && progress.survives(crash) {
                 return Err(format!("{name} has lost {range:?}, which was {progress:?}"));
-            } else if let Some(lost) = first_loss.filter(|_| len > range.start) {
+            } else if let Some(lost) = first_loss.filter(|_| len > range.start)
+                && !(self.has_held && name.ends_with(".manifest"))
+            {
                 return Err(format!("{name} kept {range:?} after a hole: {lost:?}"));
             }
             first_loss = first_loss.or((len < range.end).then_some((name, range)));
@@ -203,7 +211,7 @@ impl Logs {
             let (is_linked, creation) = (self.logs[&name].is_linked, Progress::Durable);
             (name, Log { base: bytes.len(), bytes, creation, is_linked, ..Log::default() })
         };
-        *self = Self { logs: found.into_iter().map(survivor).collect(), appends: Vec::new() };
+        *self = Self { logs: found.into_iter().map(survivor).collect(), ..Self::default() };
         Ok(())
     }
 }

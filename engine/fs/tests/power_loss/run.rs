@@ -5,7 +5,7 @@ use std::path::Path;
 
 use fastrand::Rng;
 use tierkv_fs::io::sim::{Crash, Medium, Rule, SimDisk};
-use tierkv_fs::{Attachment, Fs};
+use tierkv_fs::{Attachment, Fs, LogRing};
 
 use crate::Verdict;
 use crate::checkpoints::Checkpoints;
@@ -123,8 +123,14 @@ impl Run {
     }
 
     fn work(&mut self, life: &mut Life, attachment: &mut Option<Attachment>) -> Step {
+        let ring = attachment.as_ref().expect("still attached").ring();
+        if life.rng.u8(..3) == 0 {
+            life.trace(format_args!("hold"));
+            ring.set_holding(true);
+            self.logs.note_holding();
+        }
         for _ in 0..life.rng.usize(..200) {
-            self.step(life)?;
+            self.step(life, &ring)?;
         }
         if life.rng.bool() {
             self.files.close_all(life)?;
@@ -136,10 +142,15 @@ impl Run {
         Ok(())
     }
 
-    fn step(&mut self, life: &mut Life) -> Step {
+    fn step(&mut self, life: &mut Life, ring: &LogRing) -> Step {
         match life.rng.u8(..100) {
             0..55 => self.files.step(life),
-            55..88 => self.logs.step(life),
+            55..87 => self.logs.step(life),
+            87 => {
+                let capacity = life.rng.u64(16 << 10..256 << 10);
+                life.trace(format_args!("resize the ring to {capacity}"));
+                life.outcome(ring.resize(capacity)).map(drop)
+            }
             88..92 => {
                 life.trace(format_args!("tick"));
                 life.fs.tick();

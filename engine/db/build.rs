@@ -3,22 +3,28 @@
 use std::env;
 use std::path::PathBuf;
 
-const EXTENSIONS: [&str; 7] = [
+const EXTENSIONS: [&str; 8] = [
     "src/rocks/block_cache.cc",
     "src/rocks/extensions.cc",
     "src/rocks/flatten.cc",
     "src/rocks/internals.cc",
     "src/rocks/memtable.cc",
     "src/rocks/recovery.cc",
+    "src/rocks/sieve.cc",
     "src/rocks/tables.cc",
 ];
 
 fn main() {
     let sources = env::var_os("DEP_ROCKSDB_CARGO_MANIFEST_DIR").expect("set by librocksdb-sys");
     let sources = PathBuf::from(sources).join("rocksdb");
+    // As one unit, since most of the time goes to RocksDB's headers.
+    let unit = PathBuf::from(env::var_os("OUT_DIR").expect("set by cargo")).join("extensions.cc");
+    let includes = EXTENSIONS.map(|file| format!("#include \"{file}\"\n")).concat();
+    std::fs::write(&unit, includes).expect("cargo's folder can be written");
     cxx_build::bridge("src/env/bridge.rs")
         .file("shim/file_system.cc")
-        .files(EXTENSIONS)
+        .file(unit)
+        .include(".")
         .include("shim")
         .flag("-isystem")
         .flag(sources.join("include"))

@@ -21,7 +21,8 @@ from tierkv.v1 import kv_pb2_grpc
 METHODS = pb.DESCRIPTOR.services_by_name["Kv"].methods
 TOO_WEAK = {
     "read-only": {"Put", "Delete", "DeleteRange", "Batch", "CompareAndSwap"},
-    "read-write": {"CreateNamespace", "DropNamespace", "Flush", "Compact", "Configure", "Backup"},
+    "read-write": {"CreateNamespace", "ConfigureNamespace", "DropNamespace"}
+    | {"Flush", "Compact", "Configure", "Backup"},
 }
 TOO_WEAK["read-only"] |= TOO_WEAK["read-write"]
 
@@ -99,6 +100,8 @@ def use_admin(kv: Recorder) -> None:
     kv.Put(pb.PutRequest(namespace="sessions", key=b"ann", ttl_ms=600_000))
     listed = kv.ListNamespaces(pb.ListNamespacesRequest()).namespaces
     assert [(it.name, it.ttl) for it in listed] == [("default", False), ("sessions", True)]
+    inline = pb.ConfigureNamespaceRequest(name="sessions", values=pb.VALUE_PLACEMENT_INLINE)
+    assert kv.ConfigureNamespace(inline).values == pb.VALUE_PLACEMENT_INLINE
     kv.DropNamespace(pb.DropNamespaceRequest(name="sessions"))
     kv.Flush(pb.FlushRequest())
     kv.Compact(pb.CompactRequest())

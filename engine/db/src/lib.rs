@@ -45,6 +45,7 @@ pub use api::reader::{Entry, Reader, Scan};
 pub use api::snapshot::Snapshot;
 pub use base::error::{Error, ErrorKind, Result};
 pub use base::limits::Limits;
+pub use base::placement::ValuePlacement;
 pub use base::range::KeyRange;
 pub use base::stats::{self, Stats};
 pub use bytes::Bytes;

@@ -47,6 +47,17 @@ impl Client {
         Ok(client)
     }
 
+    /// Changes where a namespace stores its values, unless `values` is unspecified, and returns what
+    /// is in force.
+    pub async fn place_values(
+        &self,
+        name: &str,
+        values: v1::ValuePlacement,
+    ) -> Result<v1::ValuePlacement> {
+        let request = v1::ConfigureNamespaceRequest { name: name.into(), values: values.into() };
+        Ok(self.stub().configure_namespace(self.request(request)).await?.into_inner().values())
+    }
+
     /// Removes a namespace with all of its keys.
     pub async fn drop_namespace(&self, name: &str) -> Result<()> {
         let request = self.request(v1::DropNamespaceRequest { name: name.into() });

@@ -2,11 +2,14 @@
 
 use std::time::SystemTime;
 
-use anyhow::Result;
-use clap::{Args, Subcommand};
+use anyhow::{Context, Result};
+use clap::{Args, Subcommand, ValueEnum};
 use serde_json::json;
 use tierkv::settings::parse_switch;
-use tierkv_proto::{Client, v1::ConfigureRequest};
+use tierkv_proto::{
+    Client,
+    v1::{ConfigureRequest, ValuePlacement},
+};
 use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
 };
@@ -26,6 +29,8 @@ pub enum Namespace {
     List(Remote<ListNamespaces>),
     /// Create a namespace
     Create(Remote<CreateNamespace>),
+    /// Show or change where a namespace stores its values
+    Configure(Remote<ConfigureNamespace>),
     /// Remove a namespace with all of its keys
     Drop(Remote<DropNamespace>),
 }
@@ -35,6 +40,7 @@ impl Namespace {
         match self {
             Self::List(command) => command.run(),
             Self::Create(command) => command.run(),
+            Self::Configure(command) => command.run(),
             Self::Drop(command) => command.run(),
         }
     }
@@ -62,6 +68,29 @@ pub struct CreateNamespace {
     /// Let its keys expire; this cannot be changed later
     #[arg(long)]
     ttl: bool,
+    /// Where values of 512 bytes and up are stored [default: the server's --values]
+    #[arg(long, ignore_case = true)]
+    values: Option<Values>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Values {
+    /// Separate, unless the namespace is scanned more than it is written
+    Auto,
+    /// Apart from the keys: best for writes and point reads
+    Separate,
+    /// With the keys: best for scans
+    Inline,
+}
+
+impl From<Values> for ValuePlacement {
+    fn from(values: Values) -> Self {
+        match values {
+            Values::Auto => Self::Auto,
+            Values::Separate => Self::Separate,
+            Values::Inline => Self::Inline,
+        }
+    }
 }
 
 impl RemoteCommand for CreateNamespace {
@@ -70,7 +99,31 @@ impl RemoteCommand for CreateNamespace {
             true => client.create_ttl_namespace(&self.name).await?,
             false => client.create_namespace(&self.name).await?,
         };
+        if let Some(values) = self.values {
+            let placed = client.place_values(&self.name, values.into()).await;
+            placed.context("the namespace was created, but its values were not placed")?;
+        }
         Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct ConfigureNamespace {
+    /// Its name
+    name: String,
+    /// Where values of 512 bytes and up are stored
+    #[arg(long, ignore_case = true)]
+    values: Option<Values>,
+    #[command(flatten)]
+    output: Output,
+}
+
+impl RemoteCommand for ConfigureNamespace {
+    async fn run(self, client: Client) -> Result<()> {
+        let wanted = self.values.map_or(ValuePlacement::Unspecified, Into::into);
+        let now = client.place_values(&self.name, wanted).await?;
+        let now = now.as_str_name().trim_start_matches("VALUE_PLACEMENT_").to_lowercase();
+        self.output.print(json!({ "values": now }), format!("Its values are placed: {now}."))
     }
 }
 

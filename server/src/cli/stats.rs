@@ -194,9 +194,11 @@ fn upkeep(stats: &Value) -> Vec<Vec<String>> {
 fn namespaces(stats: &Value) -> Vec<Vec<String>> {
     let row = |it: &Value| {
         let name = text(&it["name"]) + if it["ttl"] == true { " (TTL)" } else { "" };
-        [name, count(number(&it["estimated_keys"])), size(number(&it["table_bytes"]))]
+        let [tables, blobs] = ["table_bytes", "blob_bytes"].map(|name| size(number(&it[name])));
+        [name, count(number(&it["estimated_keys"])), tables, blobs, text(&it["values"])]
     };
-    rows(["Namespace", "keys, roughly", "in tables"], list(&stats["namespaces"]).map(row))
+    let titles = ["Namespace", "keys, roughly", "on disk", "in blob files", "values"];
+    rows(titles, list(&stats["namespaces"]).map(row))
 }
 
 fn methods(stats: &Value) -> Vec<Vec<String>> {

@@ -176,6 +176,10 @@ fn places(out: &mut Out, db: &tierkv::Stats) {
     out.gauges("namespace_keys", "A rough count of keys", "namespace", keys);
     let sizes = db.namespaces.iter().map(|it| (&it.name, it.table_bytes));
     out.gauges("namespace_table_bytes", "Size of tables and blob files", "namespace", sizes);
+    let blobs = db.namespaces.iter().map(|it| (&it.name, it.blob_bytes));
+    out.gauges("namespace_blob_bytes", "Size of blob files", "namespace", blobs);
+    let dead = db.namespaces.iter().map(|it| (&it.name, it.dead_blob_bytes));
+    out.gauges("namespace_dead_blob_bytes", "Known garbage in blob files", "namespace", dead);
 }
 
 /// Registers figures that have been read already.

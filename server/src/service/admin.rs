@@ -1,7 +1,7 @@
 //! Namespaces, flushes, compactions and live settings.
 
 use parking_lot::Mutex;
-use tierkv::{Db, NamespaceOptions};
+use tierkv::{Db, NamespaceOptions, ValuePlacement};
 use tierkv_proto::v1;
 use tonic::Status;
 
@@ -13,6 +13,12 @@ use super::{
 use crate::grpc::{Admitted, Replies};
 
 static RESIZING: Mutex<()> = Mutex::new(());
+
+const PLACEMENTS: [(v1::ValuePlacement, ValuePlacement); 3] = [
+    (v1::ValuePlacement::Auto, ValuePlacement::Auto),
+    (v1::ValuePlacement::Separate, ValuePlacement::Separate),
+    (v1::ValuePlacement::Inline, ValuePlacement::Inline),
+];
 
 impl Service {
     pub(super) async fn list_namespaces(
@@ -37,6 +43,27 @@ impl Service {
             db.create_namespace(&name, NamespaceOptions::new().ttl(ttl))?;
             tracing::info!(name, ttl, "created a namespace");
             Ok(v1::CreateNamespaceResponse {})
+        })
+        .await
+    }
+
+    pub(super) async fn configure_namespace(
+        &self,
+        request: Admitted<v1::ConfigureNamespaceRequest>,
+    ) -> Result<v1::ConfigureNamespaceResponse, Status> {
+        let namespace = self.namespace(&request.name)?;
+        let wanted = PLACEMENTS.iter().find(|it| i32::from(it.0) == request.values).map(|it| it.1);
+        if wanted.is_none() && request.values != 0 {
+            let message = format!("there is no placement of values numbered {}", request.values);
+            return Err(Status::invalid_argument(message));
+        }
+        self.administer(move |_| {
+            if let Some(values) = wanted {
+                namespace.set_values(values)?;
+                tracing::info!(name = namespace.name(), %values, "placed a namespace's values");
+            }
+            let now = PLACEMENTS.iter().find(|it| it.1 == namespace.values());
+            Ok(v1::ConfigureNamespaceResponse { values: now.map_or(0, |it| it.0.into()) })
         })
         .await
     }

@@ -146,6 +146,7 @@ impl Service {
             Method::ReleaseSnapshot => small_reply!(release_snapshot),
             Method::ListNamespaces => own_reply!(list_namespaces),
             Method::CreateNamespace => small_reply!(create_namespace),
+            Method::ConfigureNamespace => small_reply!(configure_namespace),
             Method::DropNamespace => small_reply!(drop_namespace),
             Method::Stats => own_reply!(report_stats),
             Method::Flush => small_reply!(flush),

@@ -58,6 +58,7 @@ methods! {
     ReleaseSnapshot: Role::ReadOnly,
     ListNamespaces: Role::ReadOnly,
     CreateNamespace: Role::Admin,
+    ConfigureNamespace: Role::Admin,
     DropNamespace: Role::Admin,
     Stats: Role::ReadOnly,
     Flush: Role::Admin,

@@ -80,7 +80,8 @@ impl Db {
 
     /// Creates a namespace, durably. A name takes at most 255 bytes, and a database 1,024 names.
     pub fn create_namespace(&self, name: &str, options: NamespaceOptions) -> Result<Namespace> {
-        Ok(self.handle(self.engine.create_family(FamilyName::new(name, options.ttl)?)?))
+        let name = FamilyName::new(name, options.ttl)?;
+        Ok(self.handle(self.engine.create_family(name, options.values)?))
     }
 
     /// Removes a namespace and all its keys, durably. Its space is freed once its handles are gone.

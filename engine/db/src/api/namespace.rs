@@ -9,6 +9,7 @@ use bytes::Bytes;
 use crate::api::reader::Reader;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::mutation::{Action, Expect, Guard, Mutation, Operation};
+use crate::base::placement::ValuePlacement;
 use crate::base::range::KeyRange;
 use crate::parts::watch::Watcher;
 
@@ -16,6 +17,7 @@ use crate::parts::watch::Watcher;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct NamespaceOptions {
     pub(crate) ttl: bool,
+    pub(crate) values: Option<ValuePlacement>,
 }
 
 impl NamespaceOptions {
@@ -28,6 +30,13 @@ impl NamespaceOptions {
     #[must_use]
     pub fn ttl(mut self, ttl: bool) -> Self {
         self.ttl = ttl;
+        self
+    }
+
+    /// Where its values are stored. By default, as [`Options::values`](crate::Options::values) says.
+    #[must_use]
+    pub fn values(mut self, values: ValuePlacement) -> Self {
+        self.values = Some(values);
         self
     }
 }
@@ -89,6 +98,32 @@ impl Namespace {
     /// Whether its keys may be given a time to live.
     pub fn has_ttl(&self) -> bool {
         self.family.ttl
+    }
+
+    /// Where its values are to be stored.
+    pub fn values(&self) -> ValuePlacement {
+        self.engine.upkeep.placement(&self.family).unwrap_or(ValuePlacement::Inline)
+    }
+
+    /// Changes where its values are stored, durably. Those that it has move in the background: to
+    /// their keys at once, and to blob files as compaction meets them.
+    ///
+    /// ```
+    /// use tierkv::{Db, Options, ValuePlacement};
+    ///
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = Db::open(dir.path(), Options::new())?;
+    /// assert_eq!(db.values(), ValuePlacement::Auto);
+    /// db.set_values(ValuePlacement::Inline)?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    /// [`InvalidInput`](ErrorKind::InvalidInput) if `rocksdb_options` says which values go to blob
+    /// files.
+    pub fn set_values(&self, values: ValuePlacement) -> Result<()> {
+        self.engine.combiner.turn().check_open()?;
+        self.engine.upkeep.choose_placement(&self.family, values)
     }
 
     /// Stores `value` under `key`.

@@ -58,14 +58,14 @@ pub fn restore(
     mut progress: impl FnMut(Progress) -> ControlFlow<()>,
 ) -> Result<Progress> {
     let (backup, dir) = (backup.as_ref(), dir.as_ref());
-    let (env, configuration) = prepare(backup, options)?;
+    let (env, mut configuration) = prepare(backup, options)?;
     let fs = env.fs();
     destination::check(fs, dir)?;
     if fs.needs_recovery(backup)? {
         let message = format!("{backup:?} is not a backup, but a database that is open or crashed");
         return Err(Error::invalid(message));
     }
-    verify(&env, backup, &configuration)
+    verify(&env, backup, &mut configuration)
         .map_err(|error| error.context("the backup is unusable"))?;
 
     let mut live = Vec::new();
@@ -81,7 +81,7 @@ pub fn restore(
 /// checksum of every block. It changes no data.
 pub fn check(dir: impl AsRef<Path>, options: &Options) -> Result<CheckReport> {
     let dir = dir.as_ref();
-    let (env, configuration) = prepare(dir, options)?;
+    let (env, mut configuration) = prepare(dir, options)?;
     let (damage, notes): (Vec<_>, _) =
         env.fs().check(dir)?.into_iter().partition(|it| it.is_damage);
     let mut report = CheckReport {
@@ -92,7 +92,7 @@ pub fn check(dir: impl AsRef<Path>, options: &Options) -> Result<CheckReport> {
         verified_bytes: 0,
     };
     if report.problems.is_empty() && !report.needs_recovery {
-        match verify(&env, dir, &configuration) {
+        match verify(&env, dir, &mut configuration) {
             Ok(bytes) => report.verified_bytes = bytes,
             Err(error) => report.problems.push(error.to_string()),
         }
@@ -150,7 +150,7 @@ fn prepare(dir: &Path, options: &Options) -> Result<(Env, Configuration)> {
 }
 
 /// Reads everything through a read-only RocksDB, and returns the size of the tables.
-fn verify(env: &Env, dir: &Path, configuration: &Configuration) -> Result<u64> {
+fn verify(env: &Env, dir: &Path, configuration: &mut Configuration) -> Result<u64> {
     let findings = open::inspect(env, dir, configuration)?;
     findings.logs.refuse_damage()?;
     let options = configuration.database_options()?;

@@ -4,5 +4,6 @@ pub(crate) mod bell;
 pub(crate) mod error;
 pub(crate) mod limits;
 pub(crate) mod mutation;
+pub(crate) mod placement;
 pub(crate) mod range;
 pub mod stats;

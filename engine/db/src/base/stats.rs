@@ -2,6 +2,8 @@
 
 use serde::Serialize;
 
+use super::placement::ValuePlacement;
+
 /// The counters and sizes of every layer, from [`Db::stats`](crate::Db::stats).
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
@@ -142,6 +144,14 @@ pub struct NamespaceStats {
     pub estimated_keys: u64,
     /// The size of its tables and blob files.
     pub table_bytes: u64,
+    /// The part of that which is blob files.
+    pub blob_bytes: u64,
+    /// The part of those which compaction has found dead.
+    pub dead_blob_bytes: u64,
+    /// Where its values are to be stored.
+    pub values: ValuePlacement,
+    /// Whether new values of 512 bytes and up go to blob files now.
+    pub separates_values: bool,
     /// The size of its memtables.
     pub memtable_bytes: u64,
 }

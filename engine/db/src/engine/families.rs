@@ -4,24 +4,37 @@ use std::sync::Arc;
 
 use crate::base::error::{Error, Result};
 use crate::base::mutation::DEFAULT_FAMILY;
+use crate::base::placement::ValuePlacement;
 use crate::engine::Engine;
 use crate::parts::catalog::{self, Family, FamilyName};
+use crate::parts::values::Placed;
 use crate::parts::writer::Writer;
 use crate::rocks::Durability;
 
 impl Engine {
-    pub fn create_family(&self, name: FamilyName) -> Result<Arc<Family>> {
+    pub fn create_family(
+        &self,
+        name: FamilyName,
+        choice: Option<ValuePlacement>,
+    ) -> Result<Arc<Family>> {
         let upkeep = &self.upkeep;
         let _administration = upkeep.administration.lock();
         self.combiner.turn().check_open()?;
         self.catalog.read().check_room_for(&name.namespace)?;
         let count = self.catalog.read().count() + 1;
-        let options = upkeep.configuration().lock().family_options(&name, count)?;
-        let options = self.way_back.inherit(options)?;
+        let placed = Placed { choice, ..Placed::default() };
+        // First, so that the namespace is never there without it.
+        upkeep.remember(&name.namespace, placed)?;
+        let configuration = upkeep.configuration().lock();
+        let layout = configuration.first_layout(placed, count);
+        let options = self.way_back.inherit(configuration.family_options(&name)?)?;
+        let options = configuration.lay_out(&name.namespace, layout, options)?;
+        drop(configuration);
         let column = upkeep.reconfigure(|| self.rocks.create_column(&name.column(), &options))?;
         // Waiting for the catalog behind a slow writer would shut out readers too.
         let turn = self.combiner.turn();
-        let family = self.catalog.write().insert(name, column, self.rocks.sequence());
+        let family = self.catalog.write().insert(name, column, layout, self.rocks.sequence());
+        self.events.full_flush.cancel();
         drop(turn);
         upkeep.share_out_memory();
         Ok(family)
@@ -48,6 +61,8 @@ impl Engine {
             Ok(())
         })?;
         self.events.end_stall(&FamilyName { namespace: name.into(), ttl: family.ttl }.column());
+        // If this fails, creating a namesake does it.
+        let _ = upkeep.remember(name, Placed::default());
         upkeep.share_out_memory();
         upkeep.note_family_dropped();
         Ok(())

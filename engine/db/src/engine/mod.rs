@@ -82,7 +82,9 @@ impl Engine {
         let _administration = self.upkeep.administration.lock();
         self.memory.set_budget(&Plan::new(bytes));
         self.hot_keys.set_budget(bytes);
-        let changed = self.upkeep.change_plan(|plan| Plan::new(bytes).on_disk(plan.disk));
+        let changed =
+            self.upkeep.change_plan(|plan| Plan::new(bytes).on_disk(plan.disk).for_data(plan.data));
+        self.upkeep.tend_ring();
         self.feed.set_capacity(self.upkeep.configuration().lock().watch_history());
         changed.and_then(|()| self.upkeep.make_room(0))
     }
@@ -97,6 +99,7 @@ impl Engine {
         self.upkeep.stop_holding_space();
         self.events.check_running()?;
         self.flush()?;
+        self.upkeep.end_burst()?;
         if self.has_expiring_keys() {
             self.clock.save(&self.fs, &self.dir)?;
         }

@@ -113,7 +113,8 @@ impl<'a> Source<'a> {
 
     /// Reads RocksDB, and offers the record to the cache under a ticket taken before the read.
     pub fn load(&self, key: &[u8], ticket: Option<Ticket>) -> Result<Option<Bytes>> {
-        let _intent = ticket.map_or(Intent::Unknown, |_| Intent::Record).declare();
+        let record = if self.family.holds_keys() { Intent::SeparateRecord } else { Intent::Record };
+        let _intent = ticket.map_or(Intent::Unknown, |_| record).declare();
         let pinned = self.family.column.get(key, self.moment.map(|moment| &moment.snapshot))?;
         self.engine.hot_keys.note_read(key);
         let stored = pinned.as_deref();

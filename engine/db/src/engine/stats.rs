@@ -1,6 +1,7 @@
 //! Gathering the figures of every part.
 
 use super::Engine;
+use crate::base::placement::ValuePlacement;
 use crate::base::stats::{CompactionStats, NamespaceStats, Stats};
 use crate::parts::catalog::Family;
 
@@ -20,7 +21,8 @@ impl Engine {
             memory: self.memory.stats(),
             record_cache: self.records.stats(),
             compaction: CompactionStats {
-                busy: running_flushes + running_compactions + due > 0,
+                busy: running_flushes + running_compactions + due > 0
+                    || self.upkeep.is_moving_values(),
                 running_flushes,
                 running_compactions,
                 pending_bytes: sum(c"rocksdb.estimate-pending-compaction-bytes"),
@@ -29,19 +31,23 @@ impl Engine {
                 stalled_micros: stalled_time.as_micros() as u64,
             },
             upkeep: self.upkeep.stats(),
-            namespaces: families.iter().map(|family| of_namespace(family)).collect(),
+            namespaces: families.iter().map(|family| self.of_namespace(family)).collect(),
             fs: self.fs.stats(),
         }
     }
-}
 
-fn of_namespace(family: &Family) -> NamespaceStats {
-    let census = family.census();
-    NamespaceStats {
-        name: family.name.clone(),
-        ttl: family.ttl,
-        estimated_keys: census.keys,
-        table_bytes: census.table_bytes,
-        memtable_bytes: family.column.number(c"rocksdb.cur-size-all-mem-tables"),
+    fn of_namespace(&self, family: &Family) -> NamespaceStats {
+        let census = family.census();
+        NamespaceStats {
+            name: family.name.clone(),
+            ttl: family.ttl,
+            estimated_keys: census.keys,
+            table_bytes: census.table_bytes,
+            blob_bytes: family.column.blob_bytes(),
+            dead_blob_bytes: family.column.number(c"rocksdb.live-blob-file-garbage-size"),
+            values: self.upkeep.placement(family).unwrap_or(ValuePlacement::Inline),
+            separates_values: family.layout().separates,
+            memtable_bytes: family.column.number(c"rocksdb.cur-size-all-mem-tables"),
+        }
     }
 }

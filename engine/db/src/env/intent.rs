@@ -17,6 +17,8 @@ pub(crate) enum Intent {
     Unknown,
     /// A point read whose result goes to the record cache.
     Record,
+    /// The same, through tables of keys. Those are wanted again by every other read.
+    SeparateRecord,
     /// A forward scan of at most this many entries.
     Scan(u64),
     /// Upkeep looks at something that nobody is likely to read again.
@@ -129,9 +131,48 @@ impl ScanShare {
     }
 }
 
+/// Follows the scans of a blob file, which read it forwards but skip its dead values. The figures
+/// only size a read, so a racing update may be lost.
+#[derive(Default)]
+pub(super) struct BlobStream {
+    start: AtomicU64,
+    end: AtomicU64,
+    loaded_to: AtomicU64,
+}
+
+impl BlobStream {
+    const NEAR_BYTES: u64 = 32 << 10;
+    const LEAST_RUN_BYTES: u64 = 8 << 10;
+
+    /// Notes a read, and says how many more bytes to fetch with it: half as many as it has come.
+    pub fn note_read(&self, offset: u64, len: u64) -> u64 {
+        let last_end = self.end.swap(offset + len, Relaxed);
+        if !(last_end..last_end + Self::NEAR_BYTES).contains(&offset) {
+            self.start.store(offset, Relaxed);
+            self.loaded_to.store(0, Relaxed);
+        }
+        let run = offset.saturating_sub(self.start.load(Relaxed));
+        if run < Self::LEAST_RUN_BYTES || offset + len <= self.loaded_to.load(Relaxed) {
+            return 0;
+        }
+        let ahead = run.min(MOST_AHEAD_BYTES) / 2;
+        self.loaded_to.store(offset + len + ahead, Relaxed);
+        ahead
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_long_scan_reads_a_blob_file_in_few_requests_and_a_short_one_reads_nothing_ahead() {
+        let stream = BlobStream::default();
+        let requests = |from: u64, values: u64| {
+            (0..values).filter(|it| stream.note_read(from + it * 2000, 1000) > 0).count()
+        };
+        assert_eq!((requests(1 << 30, 4), requests(0, 1000)), (0, 21));
+    }
 
     #[test]
     fn each_table_is_read_ahead_by_its_own_share_of_a_scan() {

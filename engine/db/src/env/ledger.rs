@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tierkv_fs::{FileKind, Fs};
 
 use super::late_syncs::LateSyncs;
+use crate::rocks::full_flush::FullFlush;
 
 /// Its atomics are independent counts, and order nothing.
 #[derive(Default)]
@@ -18,10 +19,11 @@ pub(crate) struct Ledger {
     log_count: AtomicUsize,
     /// How often a table or blob file has been opened or removed.
     data_changes: AtomicU64,
-    /// Each open table holds a reference.
+    /// Each open table and blob file holds a reference.
     open_tables: Arc<()>,
     pinned: Mutex<Pinned>,
     pub late_syncs: Arc<LateSyncs>,
+    pub full_flush: Arc<FullFlush>,
 }
 
 #[derive(Default)]

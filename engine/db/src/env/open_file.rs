@@ -7,10 +7,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use tierkv_fs::{Access, File};
 
 use super::bridge::ffi::{Activity, Code, Span};
-use super::intent::{Intent, ScanShare};
+use super::intent::{BlobStream, Intent, ScanShare};
 use super::late_syncs::LateSyncs;
 use super::status::{Failure, answer};
-use crate::rocks::heat;
+use crate::rocks::full_flush::FullFlush;
+use crate::rocks::{self, heat};
 
 /// Up to here the cache's own read-ahead, which starts sooner, covers an iterator's prefetches.
 const ITERATOR_PREFETCH_FROM: u64 = 128 << 10;
@@ -21,11 +22,20 @@ pub(super) struct OpenFile {
     file: Option<File>,
     /// Of a sequential reader.
     position: u64,
-    is_table: bool,
-    scans: ScanShare,
+    role: Role,
     /// Counts it among the tables that are open for reading.
     _counted: Option<Arc<()>>,
     late_sync: Option<Box<LateSync>>,
+}
+
+/// What RocksDB uses a file for.
+#[derive(Default)]
+pub(super) enum Role {
+    Table(ScanShare),
+    Blobs(BlobStream),
+    Log(Arc<FullFlush>),
+    #[default]
+    Other,
 }
 
 /// A new table whose sync may be put off, if it turns out to be a flush's.
@@ -42,15 +52,8 @@ pub(super) fn new_file() -> Box<OpenFile> {
 }
 
 impl OpenFile {
-    pub fn new(file: File, is_table: bool, counted: Option<Arc<()>>) -> Self {
-        Self {
-            file: Some(file),
-            is_table,
-            position: 0,
-            scans: ScanShare::default(),
-            _counted: counted,
-            late_sync: None,
-        }
+    pub fn new(file: File, role: Role, counted: Option<Arc<()>>) -> Self {
+        Self { file: Some(file), role, position: 0, _counted: counted, late_sync: None }
     }
 
     pub fn allow_late_sync(&mut self, syncs: Arc<LateSyncs>, path: &Path) {
@@ -77,16 +80,27 @@ impl OpenFile {
         activity: Activity,
         read: &mut usize,
     ) -> Code {
+        let (len, is_blobs) = (buffer.len() as u64, matches!(self.role, Role::Blobs(_)));
+        if is_blobs && !rocks::may_read_blob(len) {
+            return Code::Busy;
+        }
         let access = match activity {
-            _ if Intent::current() == Intent::Survey => Access::Once,
-            Activity::Get if Intent::current() == Intent::Record => Access::Record,
-            Activity::Get => Access::Random,
+            _ if Intent::current() == Intent::Survey => Access::Window,
+            Activity::Get => match Intent::current() {
+                Intent::Record => Access::Record,
+                Intent::SeparateRecord if is_blobs => Access::Record,
+                _ => Access::Random,
+            },
             Activity::Iterator => {
-                let len = buffer.len() as u64;
-                if let ahead @ 1.. = self.scans.note_read(offset, len) {
+                let ahead = match &self.role {
+                    Role::Table(scans) => scans.note_read(offset, len),
+                    Role::Blobs(stream) => stream.note_read(offset, len),
+                    _ => 0,
+                };
+                if ahead > 0 {
                     self.load(&[Span { offset, len: len + ahead }]);
                 }
-                Access::Normal
+                if is_blobs { Access::Random } else { Access::Normal }
             }
             Activity::Open | Activity::Flush => Access::Metadata,
             Activity::Compaction => Access::Rewrite,
@@ -136,9 +150,10 @@ impl OpenFile {
         let access = match activity {
             // What was in the memtable is what is being used.
             Activity::Flush | Activity::Open => Access::Normal,
-            Activity::Compaction if self.is_table => heat::output::append(data.len() as u64)
-                .map_or(Access::Rewrite, |hot| Access::Foretold { hot }),
-            Activity::Compaction => Access::Rewrite,
+            Activity::Compaction if matches!(self.role, Role::Table(_)) => {
+                heat::output::append(data.len() as u64)
+                    .map_or(Access::Rewrite, |hot| Access::Foretold { hot })
+            }
             _ => Access::Once,
         };
         self.with(|file| file.append_with(data, access).map(drop))
@@ -163,6 +178,9 @@ impl OpenFile {
     }
 
     pub fn sync(&self) -> Code {
+        if matches!(&self.role, Role::Log(flush) if flush.covers_logs()) {
+            return Code::Ok;
+        }
         match &self.late_sync {
             Some(late) if late.is_of_flush.load(Relaxed) => match late.syncs.allow_one() {
                 true => {

@@ -14,9 +14,9 @@ use super::bridge::ffi::{Attributes, Code, Mode};
 use super::intent::Restriction;
 use super::ledger::Ledger;
 use super::names::classify;
-use super::open_file::OpenFile;
+use super::open_file::{OpenFile, Role};
 use super::status::{Failure, answer};
-use crate::rocks::OPTIONS_PUT_OFF;
+use crate::rocks::{OPTIONS_PUT_OFF, full_flush};
 
 /// The directories that RocksDB has locked. Attaching only counts, but locking twice must fail.
 type Locked = Arc<Mutex<HashSet<(u64, u64)>>>;
@@ -42,6 +42,7 @@ impl Storage {
 
     pub fn open(&self, name: &[u8], mode: Mode, file: &mut OpenFile) -> Code {
         let (fs, name) = (&self.fs, path(name));
+        full_flush::note_logs_passed();
         answer(|| {
             let is_table = name.extension().is_some_and(|it| it == "sst");
             if is_table && Restriction::NoOpening.holds() {
@@ -60,8 +61,16 @@ impl Storage {
             if mode == Mode::Create {
                 self.ledger.note_created(name, kind(name));
             }
-            let counted = (is_table && mode == Mode::Read).then(|| self.ledger.note_open_table());
-            *file = OpenFile::new(opened, is_table, counted);
+            let role = match kind(name) {
+                _ if name.extension().is_some_and(|it| it == "blob") => {
+                    Role::Blobs(Default::default())
+                }
+                FileKind::Data => Role::Table(Default::default()),
+                FileKind::Log => Role::Log(self.ledger.full_flush.clone()),
+                _ => Role::Other,
+            };
+            let is_read = kind(name) == FileKind::Data && mode == Mode::Read;
+            *file = OpenFile::new(opened, role, is_read.then(|| self.ledger.note_open_table()));
             if is_table && mode == Mode::Create && self.ledger.late_syncs.are_wanted() {
                 file.allow_late_sync(self.ledger.late_syncs.clone(), name);
             }
@@ -159,6 +168,7 @@ impl Storage {
     }
 
     pub fn sync_dir(&self, dir: &[u8]) -> Code {
+        full_flush::note_logs_passed();
         answer(|| Ok(self.ledger.late_syncs.settle().and_then(|()| self.fs.sync_dir(path(dir)))?))
     }
 

@@ -8,20 +8,36 @@ use tierkv_fs::Fs;
 
 use super::user_options::UserOptions;
 use crate::base::error::{Error, Result};
+use crate::base::placement::ValuePlacement;
 use crate::options::Options;
 use crate::options::tuning;
 use crate::parts::catalog::{DEFAULT_NAME, FamilyName};
 use crate::parts::clock::Clock;
-use crate::parts::expiry::Reclaimer;
 use crate::parts::files;
 use crate::parts::memory::{self, Plan};
 use crate::parts::samples::Sampler;
+use crate::parts::values::{FamilySieves, Layout, Passes, Placed, Placements};
 use crate::rocks::heat::HotKeys;
-use crate::rocks::{self, BlockCache, NamedSize};
+use crate::rocks::{self, BlockCache, Setting};
 
 /// RocksDB only counts the memtables' memory. It would flush the oldest, however small, so upkeep
 /// chooses instead.
 const NO_LIMIT: usize = usize::MAX / 16;
+
+/// With one of these, the user decides which values go to blob files.
+const PLACE_VALUES: [&str; 3] = ["enable_blob_files", "min_blob_size", "blob_file_starting_level"];
+/// These were set for values in tables, and would not reach those in blob files.
+const EXPECT_VALUES_IN_TABLES: [&str; 4] =
+    ["compression", "compression_per_level", "bottommost_compression", "compaction_style"];
+/// With one of these, logs are to be kept as the user says.
+const GOVERN_LOGS: [&str; 6] = [
+    "write_buffer_size",
+    "track_and_verify_wals",
+    "track_and_verify_wals_in_manifest",
+    "WAL_ttl_seconds",
+    "WAL_size_limit_MB",
+    "recycle_log_file_num",
+];
 
 pub(crate) struct Configuration {
     pub plan: Plan,
@@ -31,6 +47,13 @@ pub(crate) struct Configuration {
     pub memtables: WriteBufferManager,
     pub clock: Arc<Clock>,
     pub hot_keys: Arc<HotKeys>,
+    pub passes: Arc<Passes>,
+    pub placements: Placements,
+    /// Whether another RocksDB made the database.
+    pub is_adopted: bool,
+    /// Whether the ring may grow during a burst of writes, and hold them until they are flushed.
+    pub allows_bursts: bool,
+    values: Option<ValuePlacement>,
     user_options: UserOptions,
     watch_history: Option<u64>,
 }
@@ -49,10 +72,17 @@ impl Configuration {
             memtables: WriteBufferManager::new_write_buffer_manager(NO_LIMIT, false),
             clock: Clock::new(options.clock.clone()),
             hot_keys: Arc::new(HotKeys::new(plan.budget)),
+            passes: Arc::default(),
+            placements: Placements::default(),
+            is_adopted: false,
+            allows_bursts: options.ring_size.is_none()
+                && !GOVERN_LOGS.iter().any(|option| user_options.sets(option)),
+            values: options.values,
             user_options,
             watch_history: options.watch_history,
         };
         configuration.database_options()?;
+        options.values.map(|_| configuration.check_may_place()).transpose()?;
         Ok(configuration)
     }
 
@@ -60,7 +90,8 @@ impl Configuration {
     pub fn count_tables(&mut self, fs: &Fs, dir: &Path) {
         // A directory that cannot be read is reported by whatever attaches or checks it.
         let names = files::list(fs, dir).unwrap_or_default();
-        let tables = names.iter().filter(|name| name.ends_with(".sst")).count() as u64;
+        let is_table = |name: &&String| name.ends_with(".sst") || name.ends_with(".blob");
+        let tables = names.iter().filter(is_table).count() as u64;
         self.open_tables = Some(self.plan.open_tables()).filter(|&most| tables > most);
     }
 
@@ -76,19 +107,70 @@ impl Configuration {
         Ok(options)
     }
 
-    /// For one of so many `namespaces`.
-    pub fn family_options(&self, name: &FamilyName, namespaces: usize) -> Result<rocksdb::Options> {
+    /// Fails if the user's RocksDB options say where values go.
+    pub fn check_may_place(&self) -> Result<()> {
+        PLACE_VALUES.iter().find(|option| self.is_set_by_user(option)).map_or(Ok(()), |option| {
+            Err(Error::invalid(format!(
+                "values cannot be placed while rocksdb_options sets {option}"
+            )))
+        })
+    }
+
+    /// What is in force for a namespace. `None` leaves its values wherever RocksDB's options put them.
+    pub fn placement(&self, placed: Placed) -> Option<ValuePlacement> {
+        let is_free =
+            !self.is_adopted && !EXPECT_VALUES_IN_TABLES.iter().any(|it| self.is_set_by_user(it));
+        let placement = placed.choice.or(self.values).or(is_free.then_some(ValuePlacement::Auto));
+        placement.filter(|_| self.check_may_place().is_ok())
+    }
+
+    /// How one of so many `namespaces` begins, when it is opened or created.
+    pub fn first_layout(&self, placed: Placed, namespaces: usize) -> Layout {
+        let (placement, is_one_of_many) =
+            (self.placement(placed), namespaces >= Plan::MANY_NAMESPACES);
+        let separates = match placement {
+            Some(ValuePlacement::Separate) => true,
+            Some(ValuePlacement::Auto) => !placed.is_scanned && !is_one_of_many,
+            _ => false,
+        };
+        let (is_managed, compresses) = (placement.is_some(), separates && placed.compresses);
+        Layout { is_managed, separates, compresses, holds_keys: false, is_one_of_many }
+    }
+
+    /// Those that follow the plan and the layout, unless the user has set them.
+    pub fn family_settings(&self, namespace: &str, layout: Layout) -> Vec<Setting> {
+        self.not_set_by_user(tuning::family_settings(&self.plan, namespace == DEFAULT_NAME, layout))
+    }
+
+    pub fn database_settings(&self) -> Vec<Setting> {
+        self.not_set_by_user(tuning::database_settings(&self.plan))
+    }
+
+    /// The last step in making a column family's options.
+    pub fn lay_out(
+        &self,
+        namespace: &str,
+        layout: Layout,
+        mut options: rocksdb::Options,
+    ) -> Result<rocksdb::Options> {
+        let settings = self.family_settings(namespace, layout);
+        let text: String = settings.iter().map(|(name, it)| format!("{name}={it};")).collect();
+        options.get_options_from_string(text).map_err(|it| Error::from_status(it.into_string()))
+    }
+
+    pub fn family_options(&self, name: &FamilyName) -> Result<rocksdb::Options> {
         let mut options = self.tuned();
-        if name.ttl {
-            options.set_compaction_filter_factory(Reclaimer(self.clock.clone()));
+        let clock = name.ttl.then(|| self.clock.clone());
+        rocks::set_sieves(&mut options, FamilySieves { passes: self.passes.clone(), clock });
+        // Upkeep collects blob files. RocksDB would take the oldest, however full of life.
+        options.set_enable_blob_gc(false);
+        if !name.ttl {
+            // Having a filter would make RocksDB rewrite every table once a month.
+            options.set_periodic_compaction_seconds(0);
         }
         if name.namespace != DEFAULT_NAME {
             // A memtable's filter is allocated whole, however little the namespace is used.
             options.set_memtable_prefix_bloom_ratio(0.0);
-            options.set_arena_block_size(self.plan.small_arena_block() as usize);
-        }
-        if namespaces >= Plan::MANY_NAMESPACES {
-            options.set_level_zero_file_num_compaction_trigger(8);
         }
         rocks::limit_range_deletions(&mut options);
         let mut options = self.user_options.apply(options)?;
@@ -100,9 +182,9 @@ impl Configuration {
         Ok(options)
     }
 
-    /// Those of `sizes` that the user's options leave to the budget.
-    pub fn not_set_by_user(&self, sizes: &[NamedSize]) -> Vec<NamedSize> {
-        sizes.iter().copied().filter(|(name, _)| !self.is_set_by_user(name)).collect()
+    fn not_set_by_user(&self, mut settings: Vec<Setting>) -> Vec<Setting> {
+        settings.retain(|(name, _)| !self.is_set_by_user(name));
+        settings
     }
 
     pub fn is_set_by_user(&self, option: &str) -> bool {

@@ -17,6 +17,7 @@ use self::tier::TierSettings;
 pub(crate) use self::user_options::HOST_ID;
 use crate::base::error::{Error, Result};
 use crate::base::limits::Limits;
+use crate::base::placement::ValuePlacement;
 use crate::parts::clock::TimeSource;
 use crate::parts::memory::{self, Plan};
 
@@ -40,6 +41,7 @@ pub struct Options {
     pub(crate) watch_history: Option<u64>,
     pub(crate) limits: Limits,
     pub(crate) rocksdb_options: String,
+    pub(crate) values: Option<ValuePlacement>,
     pub(crate) salvage_logs: bool,
     pub(crate) ring_size: Option<u64>,
     pub(crate) devices: Vec<PathBuf>,
@@ -60,6 +62,7 @@ impl Default for Options {
             watch_history: None,
             limits: Limits::default(),
             rocksdb_options: String::new(),
+            values: None,
             salvage_logs: false,
             ring_size: None,
             devices: Vec::new(),
@@ -125,11 +128,14 @@ impl Options {
         /// RocksDB's own option string, such as `compression=kZSTD;max_background_jobs=8`, applied
         /// over tierkv's tuning. Options that would break one of tierkv's promises are refused.
         rocksdb_options: &str => rocksdb_options,
+        /// Where values go in the namespaces that have no choice of their own. By default it is
+        /// [`Auto`](ValuePlacement::Auto), but a database from another RocksDB is left as it is.
+        values: ValuePlacement => values,
         /// Opens a database whose log is damaged before its end, and loses every write from the
         /// damage on. Without this, opening is refused.
         salvage_logs: bool => salvage_logs,
         /// Bytes in the log ring, at most a quarter of the budget. By default 1/32 of it, from
-        /// 1 MiB to 64 MiB.
+        /// 1 MiB to 64 MiB, and up to 1/8 during a burst of writes.
         ring_size: u64 => ring_size,
         /// Adds a persistent-memory tier.
         tier: TierOptions => tier.given,

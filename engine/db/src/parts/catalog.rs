@@ -2,13 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
+
+use parking_lot::Mutex;
 
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::mutation::{DEFAULT_FAMILY, FamilyId};
 use crate::parts::empty_ranges::{Allowance, EmptyRanges};
 use crate::parts::memory::Census;
 use crate::parts::records::Partition;
+use crate::parts::values::{Layout, Traffic};
 use crate::parts::wear::Wear;
 use crate::rocks::Column;
 
@@ -72,6 +75,11 @@ pub(crate) struct Family {
     pub records: Partition,
     pub empty_ranges: EmptyRanges,
     pub wear: Wear,
+    pub traffic: Traffic,
+    /// Changed under upkeep's `administration`.
+    layout: Mutex<Layout>,
+    /// A copy for point reads, which only chooses how they are cached.
+    holds_keys: AtomicBool,
     /// A watch from before this sequence number may have been following a dropped namesake.
     pub watchable_after: u64,
     dropped: AtomicBool,
@@ -79,10 +87,27 @@ pub(crate) struct Family {
 
 impl Family {
     pub fn census(&self) -> Census {
+        let table_bytes = self.column.table_bytes();
+        let without_blobs = || table_bytes.saturating_sub(self.column.blob_bytes());
         Census {
-            table_bytes: self.column.table_bytes(),
+            table_bytes,
+            key_table_bytes: if self.holds_keys() { without_blobs() } else { 0 },
             keys: self.column.number(c"rocksdb.estimate-num-keys"),
         }
+    }
+
+    pub fn layout(&self) -> Layout {
+        *self.layout.lock()
+    }
+
+    pub fn set_layout(&self, layout: Layout) {
+        *self.layout.lock() = layout;
+        self.holds_keys.store(layout.holds_keys, Relaxed);
+    }
+
+    #[inline]
+    pub fn holds_keys(&self) -> bool {
+        self.holds_keys.load(Relaxed)
     }
 
     pub fn check_alive(&self) -> Result<()> {
@@ -100,7 +125,13 @@ pub(crate) struct Catalog {
 
 impl Catalog {
     /// `sequence` is the number of the last write or drop.
-    pub fn insert(&mut self, name: FamilyName, column: Column, sequence: u64) -> Arc<Family> {
+    pub fn insert(
+        &mut self,
+        name: FamilyName,
+        column: Column,
+        layout: Layout,
+        sequence: u64,
+    ) -> Arc<Family> {
         let family = Arc::new(Family {
             id: column.id(),
             name: name.namespace,
@@ -108,6 +139,9 @@ impl Catalog {
             records: Partition::new(column.id()),
             empty_ranges: EmptyRanges::new(self.empty_ranges.clone()),
             wear: Wear::default(),
+            traffic: Traffic::default(),
+            layout: layout.into(),
+            holds_keys: layout.holds_keys.into(),
             column,
             watchable_after: if self.has_dropped_any { sequence } else { 0 },
             dropped: AtomicBool::new(false),

@@ -13,14 +13,18 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use parking_lot::Mutex;
 use tierkv_fs::Fs;
 
-use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::error::Result;
 use crate::base::mutation::{Millis, NEVER};
 use crate::parts::files;
+use crate::parts::text_format::TextFormat;
 
 pub(crate) const CLOCK_FILE: &str = "CLOCK";
 const DRAFT_FILE: &str = "CLOCK.new";
-const HEADING: &str = "tierkv clock ";
-const VERSION: u32 = 1;
+const FORMAT: TextFormat = TextFormat {
+    heading: "tierkv clock ",
+    version: 1,
+    advice: "Remove it to judge expiry by the system's clock alone",
+};
 
 /// A smaller step back is simply waited out.
 const LEAST_STEP: Millis = 250;
@@ -169,8 +173,7 @@ impl Clock {
     fn reading(&self) -> (Millis, String) {
         let _steady = self.state.lock();
         let (offset, latest) = (self.offset.load(SeqCst), self.latest.load(SeqCst));
-        let text = format!("{HEADING}{VERSION}\noffset {offset}\nlatest {latest}\n");
-        (offset, format!("{text}checksum {:08x}\n", checksum(&text)))
+        (offset, FORMAT.seal(&format!("offset {offset}\nlatest {latest}\n")))
     }
 }
 
@@ -195,28 +198,18 @@ impl Drop for HeldTime {
     }
 }
 
-fn checksum(text: &str) -> u64 {
-    crc_fast::checksum(crc_fast::CrcAlgorithm::Crc32Iscsi, text.as_bytes())
-}
-
 /// The offset and the latest time.
 fn parse(text: &str) -> Result<(Millis, Millis)> {
-    let field = |name: &str| text.lines().find_map(|line| line.strip_prefix(name)?.parse().ok());
-    if field(HEADING).is_some_and(|version: u64| version > VERSION.into()) {
-        return Err(Error::new(ErrorKind::Incompatible, "it is from a newer version of tierkv"));
-    }
-    let is_whole = text.rsplit_once("checksum ").is_some_and(|(body, sum)| {
-        u64::from_str_radix(sum.trim(), 16).is_ok_and(|sum| sum == checksum(body))
-    });
-    field("offset ").zip(field("latest ")).filter(|_| is_whole).ok_or_else(|| {
-        let advice = "it is damaged. Remove it to judge expiry by the system's clock alone";
-        Error::new(ErrorKind::Corruption, advice)
+    FORMAT.read(text, |body| {
+        let field = |name| body.lines().find_map(|line| line.strip_prefix(name)?.parse().ok());
+        field("offset ").zip(field("latest "))
     })
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::error::ErrorKind;
 
     /// A clock, and a function that sets the system's time in seconds and reads the clock.
     fn clock() -> (Arc<Clock>, impl Fn(u64) -> u64) {

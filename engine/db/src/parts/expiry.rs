@@ -1,18 +1,12 @@
-//! Time to live: the stored form, and reclaiming expired keys.
+//! Time to live: the stored form.
 //!
 //! In a namespace with TTL, each value is followed by its expiry time: 8 bytes, little-endian,
 //! in milliseconds since the Unix epoch. The version of this form is in the column family's name.
 
-use std::ffi::CStr;
-use std::sync::Arc;
 use std::time::Duration;
-
-use rocksdb::compaction_filter::{CompactionFilter, Decision};
-use rocksdb::compaction_filter_factory::{CompactionFilterContext, CompactionFilterFactory};
 
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::mutation::{Millis, NEVER};
-use crate::parts::clock::Clock;
 
 /// When a key written at `now` expires.
 pub(crate) fn deadline(now: Millis, ttl: Option<Duration>) -> Millis {
@@ -26,38 +20,6 @@ pub(crate) fn split(stored: &[u8]) -> Result<(&[u8], Millis)> {
         Error::new(ErrorKind::Corruption, "a value in a namespace with TTL has no expiry time")
     })?;
     Ok((value, u64::from_le_bytes(*expiry)))
-}
-
-/// Makes a filter for each compaction. RocksDB's filters ignore snapshots, so ours mind them.
-pub(crate) struct Reclaimer(pub Arc<Clock>);
-
-pub(crate) struct ExpiredBefore(Millis);
-
-const FILTER_NAME: &CStr = c"tierkv.expiry";
-
-impl CompactionFilterFactory for Reclaimer {
-    type Filter = ExpiredBefore;
-
-    fn create(&mut self, _: CompactionFilterContext) -> ExpiredBefore {
-        ExpiredBefore(self.0.horizon())
-    }
-
-    fn name(&self) -> &CStr {
-        FILTER_NAME
-    }
-}
-
-impl CompactionFilter for ExpiredBefore {
-    fn filter(&mut self, _level: u32, _key: &[u8], stored: &[u8]) -> Decision {
-        match split(stored) {
-            Ok((_, expiry)) if expiry <= self.0 => Decision::Remove,
-            _ => Decision::Keep,
-        }
-    }
-
-    fn name(&self) -> &CStr {
-        FILTER_NAME
-    }
 }
 
 #[cfg(test)]

@@ -11,6 +11,8 @@ pub(crate) mod read_threads;
 pub(crate) mod records;
 pub(crate) mod samples;
 pub(crate) mod sequence;
+mod text_format;
+pub(crate) mod values;
 pub(crate) mod watch;
 pub(crate) mod wear;
 pub(crate) mod writer;

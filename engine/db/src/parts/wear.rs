@@ -57,6 +57,8 @@ pub(crate) struct Marks {
     pub skipped: Tally,
     /// The first and the last time at which a value that was put expires.
     pub expiries: Option<(Millis, Millis)>,
+    /// The user has said where its values go.
+    pub is_retuned: bool,
 }
 
 #[derive(Default)]
@@ -90,6 +92,11 @@ impl Wear {
     pub fn note_skipped(&self, count: u64, first: &[u8], last: &[u8]) -> bool {
         self.marks.lock().skipped.add(count, first, last);
         self.announce()
+    }
+
+    pub fn note_retuned(&self) {
+        self.marks.lock().is_retuned = true;
+        self.announce();
     }
 
     /// The marks since the last call and the puts so far, if there is any news.

@@ -7,7 +7,7 @@ use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
 use super::ffi::{self, checked, reconfigure};
-use super::options::{NamedSize, change_sizes};
+use super::options::{Setting, change_options};
 use super::{Rocks, Snapshot};
 use crate::base::error::Result;
 
@@ -48,22 +48,13 @@ impl Column {
         Ok(NonNull::new(raw).map(|raw| Pinned { raw, column: PhantomData }))
     }
 
-    /// Both ends are included. `oldest_blobs` is the fraction of the blob files that is rewritten.
-    pub fn compact(&self, start: &[u8], end: Option<&[u8]>, oldest_blobs: f64) -> Result<()> {
+    /// Both ends are included.
+    pub fn compact(&self, start: &[u8], end: Option<&[u8]>) -> Result<()> {
         let (end, end_size) = end.map_or((ptr::null(), 0), |end| (end.as_ptr().cast(), end.len()));
         // SAFETY: see the parent module.
         checked(|error| unsafe {
             let (db, first) = (self.rocks.raw, start.as_ptr().cast());
-            ffi::tierkv_compact(
-                db,
-                self.raw,
-                first,
-                start.len(),
-                end,
-                end_size,
-                oldest_blobs,
-                error,
-            );
+            ffi::tierkv_compact(db, self.raw, first, start.len(), end, end_size, error);
         })
     }
 
@@ -72,9 +63,9 @@ impl Column {
         unsafe { ffi::tierkv_compacts_automatically(self.rocks.raw, self.raw) }
     }
 
-    pub fn set_sizes(&self, sizes: &[NamedSize]) -> Result<()> {
-        // SAFETY: see the parent module, and `change_sizes` for the arrays.
-        change_sizes(sizes, |count, names, values, error| unsafe {
+    pub fn set_options(&self, settings: &[Setting]) -> Result<()> {
+        // SAFETY: see the parent module, and `change_options` for the arrays.
+        change_options(settings, |count, names, values, error| unsafe {
             ffi::rocksdb_set_options_cf(self.rocks.raw, self.raw, count, names, values, error);
         })
     }
@@ -103,7 +94,16 @@ impl Column {
 
     /// The size of its tables and blob files.
     pub fn table_bytes(&self) -> u64 {
-        self.number(c"rocksdb.live-sst-files-size") + self.number(c"rocksdb.live-blob-file-size")
+        self.number(c"rocksdb.live-sst-files-size") + self.blob_bytes()
+    }
+
+    pub fn blob_bytes(&self) -> u64 {
+        self.number(c"rocksdb.live-blob-file-size")
+    }
+
+    /// In the memtable that is being filled.
+    pub fn has_unflushed_writes(&self) -> bool {
+        self.number(c"rocksdb.num-entries-active-mem-table") > 0
     }
 
     pub fn has_blob_files(&self) -> bool {

@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::ffi::{self, checked};
-use super::{Column, Snapshot};
+use super::{Column, Snapshot, blob};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::limits::check_size;
 
@@ -50,7 +50,6 @@ pub(crate) struct Cursor<'a> {
     start: &'a [u8],
     reverse: bool,
     values: Values,
-    has_blobs: Option<bool>,
     started: bool,
     ended: bool,
     /// This thread's count of skipped deletions. The pointer keeps the cursor on its thread.
@@ -96,7 +95,6 @@ impl Column {
             start,
             reverse,
             values,
-            has_blobs: None,
             started,
             ended,
             // SAFETY: it only takes an address.
@@ -153,17 +151,14 @@ impl Cursor<'_> {
 
     /// A value in a blob file reads as empty until it is asked for.
     fn read_blob(&mut self, key: SmallVec<[u8; 64]>) -> Result<()> {
-        // Asking takes RocksDB's mutex, and a namespace may hold nothing but empty values.
-        if let Values::UpTo(limit) = self.values
-            && *self.has_blobs.get_or_insert_with(|| self.column.has_blob_files())
-            && let Some(blob) = self.column.find_blob(&key, self.snapshot, 1)
-        {
-            check_size("value", blob.size as usize, limit)?;
-        }
+        let limit = if let Values::UpTo(limit) = self.values { limit } else { u64::MAX };
         // SAFETY: the iterator is valid.
-        if unsafe { ffi::tierkv_prepare_value(self.raw) } {
+        let prepare = || unsafe { ffi::tierkv_prepare_value(self.raw) };
+        let (is_read, size) = blob::within_limit(&key, limit, prepare);
+        if is_read {
             return Ok(());
         }
+        check_size("value", size as usize, limit).inspect_err(|_| self.ended = true)?;
         let error =
             self.end().err().unwrap_or_else(|| Error::new(ErrorKind::Io, "a blob is unreadable"));
         Err(self.column.name_blob_file(error, &key, self.snapshot))

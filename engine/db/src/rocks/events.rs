@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use rocksdb::{AsRawPtr, Options};
 
 use super::ffi;
+use super::full_flush::FullFlush;
 use crate::base::bell::Bell;
 use crate::base::error::{Error, ErrorKind};
 
@@ -20,6 +21,7 @@ const RETRY_TIME: Duration = Duration::from_secs(2);
 pub(crate) struct Events {
     /// Rung when writes stop.
     pub alarm: Bell,
+    pub full_flush: Arc<FullFlush>,
     may_resume: AtomicBool,
     /// Why writes are refused, and since when.
     failure: Mutex<Option<(Error, Instant)>>,
@@ -46,8 +48,12 @@ struct Stalls {
 
 impl Events {
     /// Hears from any database that is opened with `options` on `env`.
-    pub fn listen(options: &mut Options, env: &rocksdb::Env) -> Arc<Self> {
-        let events = Arc::new(Self::default());
+    pub fn listen(
+        options: &mut Options,
+        env: &rocksdb::Env,
+        full_flush: Arc<FullFlush>,
+    ) -> Arc<Self> {
+        let events = Arc::new(Self { full_flush, ..Self::default() });
         let state = Arc::into_raw(events.clone()).cast();
         let callbacks = ffi::EventCallbacks {
             state,
@@ -55,6 +61,7 @@ impl Events {
             compaction_starved,
             writes_resumed,
             stall_changed,
+            flush_begins,
             release,
         };
         // SAFETY: the listener owns the reference in `state`, and gives it back through `release`.
@@ -176,6 +183,11 @@ unsafe extern "C" fn stall_changed(state: *const c_void, column: *const c_char, 
     stalls.count += 1;
     stalls.columns.insert(column.into_owned());
     stalls.since.get_or_insert_with(Instant::now);
+}
+
+unsafe extern "C" fn flush_begins(state: *const c_void, is_manual: bool) {
+    // SAFETY: the listener passes the reference that it owns.
+    unsafe { &*state.cast::<Events>() }.full_flush.note_flush_begun(is_manual);
 }
 
 unsafe extern "C" fn release(state: *const c_void) {

@@ -21,6 +21,7 @@ struct EventCallbacks {
   void (*compaction_starved)(const void* state, const char* status);
   void (*writes_resumed)(const void* state);
   void (*stall_changed)(const void* state, const char* column, bool stalled);
+  void (*flush_begins)(const void* state, bool is_manual);
   void (*release)(const void* state);
 };
 
@@ -43,6 +44,10 @@ class Listener final : public EventListener {
 
   void OnErrorRecoveryEnd(const BackgroundErrorRecoveryInfo& info) override {
     if (info.new_bg_error.ok()) callbacks_.writes_resumed(callbacks_.state);
+  }
+
+  void OnFlushBegin(DB*, const FlushJobInfo& info) override {
+    callbacks_.flush_begins(callbacks_.state, info.flush_reason == FlushReason::kManualFlush);
   }
 
   void OnStallConditionsChanged(const WriteStallInfo& info) override {
@@ -186,14 +191,11 @@ bool tierkv_set_builtin_merge_operator(void* options, const char* description) n
 
 // The C API's own call drops the status.
 void tierkv_compact(void* db, void* column, const char* start, size_t start_size, const char* end,
-                    size_t end_size, double oldest_blobs, char** error) noexcept {
+                    size_t end_size, char** error) noexcept {
   CompactRangeOptions options;
   options.bottommost_level_compaction = BottommostLevelCompaction::kForceOptimized;
   // Otherwise its flush would wait for level 0 to shrink, which on a full disk is for ever.
   options.allow_write_stall = true;
-  options.blob_garbage_collection_policy = oldest_blobs > 0 ? BlobGarbageCollectionPolicy::kForce
-                                                            : BlobGarbageCollectionPolicy::kDisable;
-  options.blob_garbage_collection_age_cutoff = oldest_blobs;
   const Slice first(start, start_size), last(end ? end : "", end_size);
   Report(Inner<DB*>(db)->CompactRange(options, Inner<ColumnFamilyHandle*>(column),
                                       start_size ? &first : nullptr, end ? &last : nullptr),

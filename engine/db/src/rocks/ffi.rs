@@ -16,6 +16,7 @@ pub(super) struct EventCallbacks {
     pub compaction_starved: unsafe extern "C" fn(*const c_void, *const c_char),
     pub writes_resumed: unsafe extern "C" fn(*const c_void),
     pub stall_changed: unsafe extern "C" fn(*const c_void, *const c_char, bool),
+    pub flush_begins: unsafe extern "C" fn(*const c_void, bool),
     pub release: unsafe extern "C" fn(*const c_void),
 }
 
@@ -92,7 +93,31 @@ pub(super) struct CollectorCallbacks {
     pub release: unsafe extern "C" fn(*mut c_void),
 }
 
+#[repr(C)]
+pub(super) struct Fetched {
+    pub stored: Lent,
+    pub compression: u8,
+    pub moves: bool,
+}
+
+#[repr(C)]
+pub(super) struct SieveCallbacks {
+    pub state: *const c_void,
+    pub begin: unsafe extern "C" fn(*const c_void, u32) -> *mut c_void,
+    pub drops: unsafe extern "C" fn(*mut c_void, Lent) -> bool,
+    pub fetch: unsafe extern "C" fn(*mut c_void, Lent, Lent, &mut Fetched) -> bool,
+    pub end: unsafe extern "C" fn(*mut c_void),
+    pub release: unsafe extern "C" fn(*const c_void),
+}
+
 unsafe extern "C" {
+    pub(super) fn tierkv_set_sieve(options: *mut rocksdb_options_t, callbacks: SieveCallbacks);
+    pub(super) fn tierkv_list_blob_files(
+        db: *mut rocksdb_t,
+        column: *mut rocksdb_column_family_handle_t,
+        state: *mut c_void,
+        take: Take<super::BlobFile>,
+    );
     pub(super) fn tierkv_collect_property(options: *mut rocksdb_options_t, of: CollectorCallbacks);
     pub(super) fn tierkv_list_tables(
         db: *mut rocksdb_t,
@@ -175,7 +200,6 @@ unsafe extern "C" {
         start_size: usize,
         end: *const c_char,
         end_size: usize,
-        oldest_blobs: f64,
         error: *mut *mut c_char,
     );
 }

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <rocksdb/slice.h>
 #include <rocksdb/status.h>
 
 #include <cstring>
@@ -14,3 +15,12 @@ T& Inner(void* wrapper) {
 inline void Report(const rocksdb::Status& status, char** error) {
   if (!status.ok()) *error = strdup(status.ToString().c_str());
 }
+
+// Bytes that one side lends the other for the length of a call.
+struct Bytes {
+  Bytes(const rocksdb::Slice& slice) : data(slice.data()), size(slice.size()) {}
+  operator rocksdb::Slice() const { return rocksdb::Slice(data, size); }
+
+  const char* data;
+  size_t size;
+};

@@ -12,9 +12,11 @@ mod column;
 mod cursor;
 mod events;
 mod ffi;
+pub(crate) mod full_flush;
 pub(crate) mod heat;
 mod live_files;
 mod options;
+mod sieve;
 mod stalls;
 mod table_watch;
 mod tables;
@@ -27,6 +29,7 @@ use std::sync::Arc;
 use rocksdb::{AsRawPtr, Options};
 
 pub(crate) use self::batch::{Durability, WriteBatch};
+pub(crate) use self::blob::{BLOB_HEADER_BYTES, Blob, BlobFile, compressed_percent, may_read_blob};
 pub(crate) use self::block_cache::BlockCache;
 pub(crate) use self::column::Column;
 pub(crate) use self::cursor::Values;
@@ -35,9 +38,10 @@ pub(crate) use self::ffi::OPTIONS_PUT_OFF;
 use self::ffi::{c_path, c_string, checked, reconfigure};
 pub(crate) use self::live_files::LiveFile;
 pub(crate) use self::options::{
-    MOST_RANGE_DELETIONS, NamedSize, flatten_on_replay, flush_one_at_a_time, limit_range_deletions,
+    MOST_RANGE_DELETIONS, Setting, flatten_on_replay, flush_one_at_a_time, limit_range_deletions,
     set_builtin_merge_operator, skip_incompressible, use_prefix_memtable,
 };
+pub(crate) use self::sieve::{Sieve, Sieves, set_sieves};
 pub(crate) use self::table_watch::report_hot_blocks;
 pub(crate) use self::tables::{Collector, Stored, Table, collect_property};
 use crate::base::error::{Error, ErrorKind, Result};
@@ -184,9 +188,9 @@ impl Rocks {
     }
 
     /// Changes options of the whole database.
-    pub fn set_sizes(&self, sizes: &[NamedSize]) -> Result<()> {
-        // SAFETY: see the module, and `change_sizes` for the arrays.
-        options::change_sizes(sizes, |count, names, values, error| unsafe {
+    pub fn set_options(&self, settings: &[Setting]) -> Result<()> {
+        // SAFETY: see the module, and `change_options` for the arrays.
+        options::change_options(settings, |count, names, values, error| unsafe {
             ffi::rocksdb_set_db_options(self.raw, count, names, values, error);
         })
     }

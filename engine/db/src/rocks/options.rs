@@ -64,22 +64,21 @@ pub(crate) fn set_builtin_merge_operator(options: &mut Options, description: &st
     })
 }
 
-/// The name of an option, and its value in bytes.
-pub(crate) type NamedSize = (&'static str, u64);
+/// The name of an option, and its value as RocksDB spells it.
+pub(crate) type Setting = (&'static str, String);
 
 /// Gives `call` a count, and that many terminated names and values, which live until it returns.
 /// RocksDB writes an OPTIONS file for each call, and refuses one that changes nothing.
-pub(super) fn change_sizes(
-    sizes: &[NamedSize],
+pub(super) fn change_options(
+    settings: &[Setting],
     call: impl FnOnce(c_int, *const *const c_char, *const *const c_char, *mut *mut c_char),
 ) -> Result<()> {
-    if sizes.is_empty() {
+    if settings.is_empty() {
         return Ok(());
     }
-    let texts =
-        sizes.iter().map(|&(name, bytes)| Ok((c_string(name)?, c_string(bytes.to_string())?)));
+    let texts = settings.iter().map(|(name, value)| Ok((c_string(*name)?, c_string(&**value)?)));
     let texts: Vec<_> = texts.collect::<Result<_>>()?;
     let (names, values): (Vec<_>, Vec<_>) =
         texts.iter().map(|(name, value)| (name.as_ptr(), value.as_ptr())).unzip();
-    reconfigure(|error| call(sizes.len() as c_int, names.as_ptr(), values.as_ptr(), error))
+    reconfigure(|error| call(settings.len() as c_int, names.as_ptr(), values.as_ptr(), error))
 }

@@ -11,14 +11,6 @@ using namespace rocksdb;
 
 namespace {
 
-struct Bytes {
-  Bytes(const Slice& slice) : data(slice.data()), size(slice.size()) {}
-  operator Slice() const { return Slice(data, size); }
-
-  const char* data;
-  size_t size;
-};
-
 struct TableInfo {
   uint64_t number, bytes;
   int level;

@@ -20,4 +20,5 @@ mod space;
 mod stock;
 mod support;
 mod upkeep;
+mod values;
 mod watch;

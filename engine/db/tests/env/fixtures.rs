@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, SystemTime};
 
-use tierkv::{Db, KeyRange, NamespaceOptions, Options, WriteOptions};
+use tierkv::{Db, KeyRange, NamespaceOptions, Options, ValuePlacement, WriteOptions};
 
 /// The same wherever a fixture is written, since labels record their paths.
 const WORKBENCH: &str = "/tmp/tierkv-fixture";
@@ -139,4 +139,22 @@ fn with_samples_in_its_tables_and_a_clock_that_was_set_back() {
     let left = sessions.get_entry("two days").unwrap().unwrap().expires_at.unwrap();
     assert_eq!(left, SystemTime::UNIX_EPOCH + WRITTEN_AT + Duration::from_secs(86_400));
     assert_eq!(sessions.scan(KeyRange::all()).count(), 2);
+}
+
+#[test]
+fn with_placed_values() {
+    let (db, _root) = open("placement-1", &[], Ending::Closed, |db| {
+        let apart = NamespaceOptions::new().values(ValuePlacement::Separate);
+        db.create_namespace("kept apart", apart).unwrap().put("key", [7; 600]).unwrap();
+    });
+    let apart = db.namespace("kept apart").unwrap();
+    assert_eq!(apart.values(), ValuePlacement::Separate);
+    assert_eq!(apart.get("key").unwrap().unwrap(), [7; 600][..]);
+}
+
+#[test]
+fn a_database_of_the_first_release_separates_the_values_that_it_is_given() {
+    let (db, _root) = open("plain-1", &[], Ending::Closed, |_| {});
+    db.put("new", [7; 600]).and_then(|_| db.flush()).unwrap();
+    assert!(db.stats().namespaces[0].blob_bytes > 600);
 }

@@ -204,6 +204,38 @@ fn expiry_gets_the_user_out() {
     is_emptied(|_, _, expire| expire());
 }
 
+fn last_file_number(machine: &Machine) -> u64 {
+    let number = |path: &std::path::PathBuf| {
+        let name = path.file_name()?.to_str()?;
+        name.trim_matches(|it: char| !it.is_ascii_digit()).parse::<u64>().ok()
+    };
+    machine.disk.files(DIR).iter().filter_map(number).max().unwrap()
+}
+
+/// The memtables grow meanwhile, and all of them have to be flushed before any write resumes.
+#[test]
+fn deleting_works_on_a_disk_that_is_taken_during_a_slow_flush() {
+    let machine = Machine::new(1, 0);
+    machine.disk.set_capacity("/data", 16 << 20);
+    let db = Db::open(DIR, machine.options().rocksdb_options("")).unwrap();
+    let (go_on, may_go_on) = mpsc::channel::<()>();
+    // One log comes before the first table.
+    let first_table = format!("{DIR}/{:06}.sst", last_file_number(&machine) + 2);
+    machine.disk.before_changing(first_table, move || _ = may_go_on.recv());
+    for number in 0.. {
+        let mut batch = Batch::new();
+        batch.put(key(number), value(number, 1));
+        if db.try_write(&batch).is_err() {
+            break;
+        }
+    }
+    squeeze(&machine, &["/data"], 0);
+    drop(go_on);
+    eventually("the flush fails", || db.health().is_err());
+    db.delete_range(KeyRange::all()).unwrap();
+    assert_eq!(prefix_held(&db, 1), 0);
+}
+
 /// If a later flush could finish first, RocksDB would delete its table and then install it.
 #[test]
 fn writes_resume_after_a_slow_flush_of_two_memtables_has_failed() {
@@ -211,12 +243,8 @@ fn writes_resume_after_a_slow_flush_of_two_memtables_has_failed() {
     let options = "write_buffer_size=65536;arena_block_size=4096;max_background_jobs=8;\
                    max_write_buffer_number=8;min_write_buffer_number_to_merge=2";
     let db = Db::open(DIR, machine.options().rocksdb_options(options)).unwrap();
-    let number = |path: &std::path::PathBuf| {
-        let name = path.file_name()?.to_str()?;
-        name.trim_matches(|it: char| !it.is_ascii_digit()).parse::<u64>().ok()
-    };
     // Two logs come before the first table.
-    let first_table = machine.disk.files(DIR).iter().filter_map(number).max().unwrap() + 3;
+    let first_table = last_file_number(&machine) + 3;
     let first_table = format!("{DIR}/{first_table:06}.sst");
     machine.disk.inject(Rule::new(Fault::NoSpace).on(&[Call::Write]).path(&first_table));
     let ((begun, has_begun), (go_on, may_go_on)) = (mpsc::channel(), mpsc::channel::<()>());

@@ -23,6 +23,8 @@ pub struct Machine {
     pub devices: Vec<String>,
     pub tier: Option<TierOptions>,
     pub cache_pages: u64,
+    /// Whether values go apart and the ring holds bursts, as they do with no settings.
+    pub separates: bool,
 }
 
 impl Machine {
@@ -35,7 +37,15 @@ impl Machine {
         let devices = Vec::from_iter((0..devices).map(|number| format!("/ssd{number}")));
         disk.mount("/data", Medium::Ssd, ROOMY);
         devices.iter().for_each(|device| disk.mount(device, Medium::Ssd, ROOMY));
-        Self { disk, devices, tier: None, cache_pages: 64 }
+        Self { disk, devices, tier: None, cache_pages: 64, separates: false }
+    }
+
+    /// Its disks are so small that the database makes its memtables and its bursts tiny.
+    pub fn separating(self) -> Self {
+        let each = (24 << 20) / self.devices.len().max(1) as u64;
+        let disks = if self.devices.is_empty() { &["/data".to_owned()] } else { &self.devices[..] };
+        disks.iter().for_each(|path| self.disk.set_capacity(path, each));
+        Self { separates: true, ..self }
     }
 
     /// DRAM gets no share of new pages, so that reads really come from the tier.
@@ -50,13 +60,16 @@ impl Machine {
         let options = Options::new()
             .memory(64 << 20)
             .record_cache(false)
-            .ring_size(64 << 10)
             .stripe_size(8 << 10)
             .device_reserve(1 << 20)
-            .rocksdb_options(TINY_TABLES)
             .adjust_fs(move |fs| {
-                fs.disk(Arc::new(disk.clone())).cache_pages(pages).max_cache_size(64 << 20)
+                let fs = fs.disk(Arc::new(disk.clone())).ring_size(64 << 10);
+                fs.cache_pages(pages).max_cache_size(64 << 20)
             });
+        let options = match self.separates {
+            true => options.rocksdb_options("max_file_opening_threads=1;max_background_jobs=8"),
+            false => options.ring_size(64 << 10).rocksdb_options(TINY_TABLES),
+        };
         let options = self.tier.iter().cloned().fold(options, Options::tier);
         self.devices.iter().fold(options, Options::device)
     }

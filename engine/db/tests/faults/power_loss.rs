@@ -11,7 +11,7 @@ use tierkv::{Db, KeyRange, Namespace, NamespaceOptions, WriteOptions};
 use tierkv_fs::io::sim::{Call, Crash, Fault, Medium, Rule, SimDisk};
 
 use crate::ledger::Ledger;
-use crate::machine::{DIR, Machine, key, prefix_held};
+use crate::machine::{DIR, Machine, eventually, key, noise, prefix_held};
 
 const LIVES: usize = 5;
 const MOST_BATCHES: usize = 400;
@@ -27,6 +27,9 @@ struct Tally {
     kills: AtomicU64,
     faults: AtomicU64,
     acknowledged_batches: AtomicU64,
+    crashes_in_bursts: AtomicU64,
+    /// Compactions that were asked to move the values of blob files.
+    collections: AtomicU64,
 }
 
 fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
@@ -58,6 +61,7 @@ struct Life<'a> {
     namespaces: &'a [Namespace],
     disk: &'a SimDisk,
     is_stormy: bool,
+    separates: bool,
     /// Every write up to this sequence number has been promised to survive a power loss.
     synced: AtomicU64,
     tally: &'a Tally,
@@ -84,6 +88,10 @@ impl Life<'_> {
             let is_durable = match rng.u16(..400) {
                 0 => self.counted(self.db.flush()).is_some(),
                 1 | 2 => self.counted(self.db.sync()).is_some(),
+                3 | 4 if self.separates => {
+                    self.tally.collections.fetch_add(1, SeqCst);
+                    self.counted(self.db.compact()).is_some()
+                }
                 _ => false,
             };
             if is_synced || is_durable {
@@ -110,6 +118,9 @@ impl<'a> Run<'a> {
         let mut rng = Rng::with_seed(seed);
         let mut machine = Machine::new(rng.u64(..), rng.usize(..=4));
         machine.cache_pages = pick(&mut rng, &[4, 32, 512]);
+        if seed % 2 == 1 {
+            machine = machine.separating();
+        }
         let pmem = Some(Medium::PersistentMemory);
         let tier = pick(&mut rng, &[None, None, pmem, pmem, Some(Medium::Ssd)]);
         Self {
@@ -159,7 +170,9 @@ impl<'a> Run<'a> {
         let horizon = pick(&mut self.rng, &[100, 600, 1500]);
         let crash = self.plan_crash(horizon);
         let (synced, tally) = (AtomicU64::new(0), self.tally);
-        let life = Life { db: &db, namespaces: &namespaces, disk, is_stormy, synced, tally };
+        let separates = self.machine.separates;
+        let life =
+            Life { db: &db, namespaces: &namespaces, disk, is_stormy, separates, synced, tally };
         thread::scope(|scope| {
             for ledger in &mut self.ledgers {
                 let (life, rng) = (&life, self.rng.fork());
@@ -167,6 +180,8 @@ impl<'a> Run<'a> {
             }
         });
         (self.synced, self.promised) = (life.synced.into_inner(), u64::MAX);
+        let is_in_burst = db.stats().fs.ring.capacity_bytes > 64 << 10;
+        tally.crashes_in_bursts.fetch_add(is_in_burst.into(), SeqCst);
         drop(namespaces);
         if self.rng.u8(..3) == 0 && db.clone().close().is_ok() {
             drop(db);
@@ -231,6 +246,7 @@ fn a_kill_loses_no_write_and_a_power_loss_only_an_unsynced_tail() {
     });
     println!("{tally:#?}");
     assert!(failures.is_empty(), "{}", failures.join("\n"));
+    assert!(tally.crashes_in_bursts.load(SeqCst) > 0 && tally.collections.load(SeqCst) > 0);
 }
 
 #[test]
@@ -240,6 +256,40 @@ fn a_sync_that_is_left_out_is_noticed() {
         let omission = Rule::new(Fault::Skipped).on(&[call]).path(path);
         let run = |seed| Run::new(seed, &Tally::default()).finish(Some(&omission)).err();
         assert!((0..200).filter_map(run).any(|why| why.contains(complaint)), "{omission:?}");
+    }
+}
+
+#[test]
+fn a_sync_of_separated_values_that_is_left_out_is_noticed() {
+    let omission = Rule::new(Fault::Skipped).on(&[Call::Sync]).path(".blob");
+    let run = |seed: u64| Run::new(2 * seed + 1, &Tally::default()).finish(Some(&omission)).err();
+    assert!((0..100).filter_map(run).any(|why| why.to_lowercase().contains("blob")));
+}
+
+/// The flush leaves out RocksDB's sync of the logs, and the MANIFEST is synced without them.
+#[test]
+fn a_power_loss_at_any_point_of_a_bursts_flush_leaves_no_namespace_ahead_of_another() {
+    for calls in (0..400).step_by(7) {
+        let machine = Machine::new(calls, 0).separating();
+        let db = machine.open();
+        let other = db.create_namespace("other", NamespaceOptions::new()).unwrap();
+        let mut numbers = 0..;
+        let mut write = || {
+            let number = numbers.next().unwrap();
+            let namespace = if number % 2 == 0 { &*db } else { &other };
+            namespace.put(key(number), noise(number, 1000)).map(drop)
+        };
+        eventually("a burst begins", || {
+            (0..20).try_for_each(|_| write()).unwrap();
+            db.stats().fs.ring.capacity_bytes > 64 << 10
+        });
+        machine.disk.crash_after(calls, Crash::PowerLoss);
+        while !machine.disk.has_crashed() && write().is_ok() {}
+        let db = machine.after(Crash::PowerLoss).open();
+        let count =
+            |namespace: &Namespace| namespace.scan(KeyRange::all()).map(Result::unwrap).count();
+        let [even, odd] = [count(&db), count(&db.namespace("other").unwrap())];
+        assert!(even == odd || even == odd + 1, "{even} and {odd}, after {calls} calls");
     }
 }
 

@@ -52,6 +52,23 @@ fn a_rotten_table_or_blob_fails_only_the_reads_that_need_it() {
     }
 }
 
+#[test]
+fn collecting_a_rotten_blob_file_neither_hides_the_damage_nor_stops_writes() {
+    let machine = Machine::new(1, 0).separating();
+    let value = |number| noise(number, 1000);
+    let db = machine.open();
+    (0..50).for_each(|number| _ = db.put(key(number), value(number)).unwrap());
+    db.close().unwrap();
+    let file = rot_within(&machine, ".blob", &value(20));
+
+    let db = machine.open();
+    db.compact().and_then(|()| db.put("more", "data")).unwrap();
+    assert!(db.get(key(20)).unwrap_err().to_string().contains(name_of(&file)));
+    for number in (0..50).filter(|&number| number != 20) {
+        assert!(db.get(key(number)).unwrap().unwrap() == value(number));
+    }
+}
+
 /// Every stored byte is either checked or unused.
 #[test]
 fn a_flipped_bit_in_any_file_never_gives_a_wrong_value() {

@@ -19,6 +19,7 @@ use crate::engine::read::Moment;
 use crate::engine::walk::Walk;
 use crate::env::Intent;
 use crate::parts::empty_ranges::Stretch;
+use crate::parts::values::Traffic;
 use crate::rocks::Values;
 
 /// Without a limit, runs start this short and grow, since many callers want only the first few.
@@ -63,6 +64,8 @@ pub struct Scan {
     keys_only: bool,
     remaining: Option<u64>,
     run_entries: u64,
+    /// How many of the values so far were of a size that is often stored apart.
+    scattered: u64,
     /// What is left of `PATIENCE`.
     patience: u64,
     ready: VecDeque<Entry>,
@@ -84,6 +87,7 @@ impl Scan {
             keys_only: false,
             remaining: None,
             run_entries: FIRST_RUN_ENTRIES,
+            scattered: 0,
             patience: PATIENCE,
             ready: VecDeque::new(),
             failure: None,
@@ -254,9 +258,10 @@ impl Scan {
         let _intent = if knows_length { Intent::Scan(most) } else { Intent::Unknown }.declare();
         let patience = (!may_wait).then_some(self.patience);
         let mut walk = Walk { source, reverse: self.reverse, values, patience, last_key: None };
-        let mut taken = 0;
+        let (mut taken, scattered_before) = (0, self.scattered);
         let outcome =
             walk.run(Stretch::new(self.range.start(), self.range.end()), |key, value, expiry| {
+                self.scattered += u64::from(Traffic::slows_scans(value));
                 let value = if self.keys_only { &[] } else { value };
                 check_size("value", value.len(), source.max_bytes)?;
                 taken += 1;
@@ -268,6 +273,7 @@ impl Scan {
         self.remaining = self.remaining.map(|entries| entries - taken);
         self.finished |= self.remaining == Some(0);
         source.engine.memory.note_table_reads(1 + taken / 4);
+        source.engine.upkeep.note_scanned(source.family, scattered_before..self.scattered);
         outcome.map(drop)
     }
 }

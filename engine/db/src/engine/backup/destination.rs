@@ -15,6 +15,7 @@ use crate::base::error::{Error, ErrorKind, Result};
 use crate::env::classify;
 use crate::parts::clock::CLOCK_FILE;
 use crate::parts::files;
+use crate::parts::values::PLACEMENT_FILE;
 
 pub(super) const CURRENT: &str = "CURRENT";
 pub(super) const UNFINISHED: &str = "CURRENT.unfinished";
@@ -79,7 +80,7 @@ pub(crate) fn fill<T>(
 
 /// Whether a copy of a database includes the file.
 pub(crate) fn belongs_to_database(name: &str) -> bool {
-    [CURRENT, CLOCK_FILE].contains(&name)
+    [CURRENT, CLOCK_FILE, PLACEMENT_FILE].contains(&name)
         || name.starts_with("OPTIONS-")
         || classify(name.as_ref()) != FileKind::Ordinary
 }

@@ -13,6 +13,7 @@ use crate::base::error::{Error, ErrorKind, Result};
 use crate::engine::Engine;
 use crate::parts::clock::CLOCK_FILE;
 use crate::parts::files;
+use crate::parts::values::PLACEMENT_FILE;
 use crate::rocks::LiveFile;
 
 /// How far a long copy has come.
@@ -38,13 +39,19 @@ pub(crate) fn back_up(engine: &Engine, to: &Path, observer: Observer) -> Result<
     // Files that are made and become obsolete during the copy go as usual.
     let _pinned = engine.ledger.pin(fs, live.iter().map(|file| engine.dir.join(&file.name)));
     drop(frozen);
-    if engine.has_expiring_keys() {
-        let text = engine.clock.text().into_bytes();
+    let mut add = |name: &str, text: String| {
         live.push(LiveFile {
-            name: CLOCK_FILE.into(),
+            name: name.into(),
             size: text.len() as u64,
-            contents: Some(text),
+            contents: Some(text.into()),
         });
+    };
+    if engine.has_expiring_keys() {
+        add(CLOCK_FILE, engine.clock.text());
+    }
+    let placements = engine.upkeep.configuration().lock().placements.clone();
+    if !placements.is_empty() {
+        add(PLACEMENT_FILE, placements.text());
     }
     destination::remove_abandoned_beside(fs, to);
     destination::fill(fs, to, false, |dir| copy_all(fs, &engine.dir, dir, &live, observer))

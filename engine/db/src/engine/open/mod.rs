@@ -57,8 +57,8 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
     let start = how_it_starts(&fs, dir, needs_recovery || options.salvage_logs)?;
 
     // After a crash of ours the ring holds the ends of the logs, so it has to be replayed first.
-    let inspect = || {
-        let findings = inspect(&env, dir, &configuration)?;
+    let mut inspect = || {
+        let findings = inspect(&env, dir, &mut configuration)?;
         if !options.salvage_logs {
             findings.logs.refuse_damage()?;
         }
@@ -79,7 +79,7 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
         logs::salvage(&fs, dir, damaged)?;
     }
     let way_back = findings.origin.record(&fs, dir)?;
-    let events = Events::listen(&mut rocks_options, &env);
+    let events = Events::listen(&mut rocks_options, &env, env.ledger.full_flush.clone());
     let (rocks, columns) =
         Rocks::open(dir, &env, rocks_options, &findings.families, Mode::ReadWrite)?;
 
@@ -89,8 +89,8 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
     }
 
     let mut catalog = Catalog::default();
-    for (name, column) in findings.names.into_iter().zip(columns) {
-        catalog.insert(name, column, 0);
+    for ((name, layout), column) in findings.names.into_iter().zip(columns) {
+        catalog.insert(name, column, layout, 0);
     }
     let catalog = Arc::new(RwLock::new(catalog));
     let records = Arc::new(RecordCache::new(options.record_cache));
@@ -102,7 +102,7 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
         feed: feed.clone(),
         memtables: configuration.memtables.clone(),
         blocks: configuration.blocks.clone(),
-        ring_bytes: plan.ring,
+        ring: attachment.ring(),
         tier_pages: fs.stats().tier.map_or(0, |tier| tier.capacity_pages),
     };
     let memory = Memory::new(plan.budget, options.whole_process, consumers);
@@ -115,6 +115,7 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
         memory: memory.clone(),
         clock: clock.clone(),
         fs: fs.clone(),
+        ring: attachment.ring(),
         dir: dir.to_owned(),
     });
     let counted = upkeep.clone();

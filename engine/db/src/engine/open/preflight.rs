@@ -13,11 +13,12 @@ use crate::env::{Env, classify};
 use crate::options::{Configuration, HOST_ID};
 use crate::parts::catalog::{DEFAULT_NAME, FamilyName};
 use crate::parts::files;
+use crate::parts::values::{Layout, Placements};
 use crate::rocks::{Column, Mode, Rocks};
 
 /// What it takes to open a directory.
 pub(crate) struct Findings {
-    pub names: Vec<FamilyName>,
+    pub names: Vec<(FamilyName, Layout)>,
     /// Each column family's name and options, in the order of `names`.
     pub families: Vec<(String, rocksdb::Options)>,
     pub logs: LogState,
@@ -47,7 +48,11 @@ pub(crate) fn exists(fs: &Fs, dir: &Path) -> Result<bool> {
     }
 }
 
-pub(crate) fn inspect(env: &Env, dir: &Path, configuration: &Configuration) -> Result<Findings> {
+pub(crate) fn inspect(
+    env: &Env,
+    dir: &Path,
+    configuration: &mut Configuration,
+) -> Result<Findings> {
     let exists = exists(env.fs(), dir)?;
     let columns = if exists {
         logs::check_manifest(env.fs(), dir)?;
@@ -57,20 +62,25 @@ pub(crate) fn inspect(env: &Env, dir: &Path, configuration: &Configuration) -> R
     };
     let saved = SavedOptions::read(env.fs(), dir)?;
     let origin = Origin::find(env.fs(), dir, exists.then_some(&saved), configuration)?;
+    configuration.is_adopted = origin.is_adopted();
+    configuration.placements = Placements::load(env.fs(), dir)?;
     let mut findings =
         Findings { names: Vec::new(), families: Vec::new(), logs: LogState::Intact, origin };
     let count = columns.len();
     for column in columns {
         let name = FamilyName::parse(&column)?;
-        let options = configuration.family_options(&name, count)?;
-        let mut options = findings.origin.keep_formats(&saved, &column, configuration, options)?;
+        let options = configuration.family_options(&name)?;
+        let options = findings.origin.keep_formats(&saved, &column, configuration, options)?;
+        let layout =
+            configuration.first_layout(configuration.placements.of(&name.namespace), count);
+        let mut options = configuration.lay_out(&name.namespace, layout, options)?;
         saved.adopt(&column, &mut options)?;
         if let Some(levels) = saved.levels(&column)
             && !configuration.is_set_by_user("num_levels")
         {
             levels.keep(&mut options);
         }
-        findings.names.push(name);
+        findings.names.push((name, layout));
         findings.families.push((column, options));
     }
     if exists {

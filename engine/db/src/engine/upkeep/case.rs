@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use super::collecting::Stuck;
+use super::placing::Evidence;
 use super::reclaim::LEAST_SKIPS;
 use super::survey::{Notes, Suspects};
 use crate::base::mutation::{Millis, NEVER};
@@ -15,9 +17,17 @@ pub(super) const QUIET: Duration = Duration::from_secs(1);
 pub(super) const PATIENCE: Duration = Duration::from_secs(5);
 /// RocksDB's own compactions remove replaced values while writes go on.
 const QUIET_AFTER_PUTS: Duration = Duration::from_secs(10);
+/// Large values are looked at each time that they have grown by so much, or by 1/64 if that is more.
+pub(super) const LEAST_VALUE_STEP: u64 = 4 << 20;
 
 pub(super) struct Case {
     pub notes: Notes,
+    pub evidence: Evidence,
+    pub stuck: Stuck,
+    /// How many bytes of large values it will have had when they next call for a look.
+    pub values_due_at: u64,
+    /// They do, or its scans do. That does not wait for the writes to pause.
+    pub is_pressing: bool,
     pub suspects: Suspects,
     pub skipped: Tally,
     /// The count of its puts as last heard, and when the tables were last looked at for them.
@@ -44,6 +54,10 @@ impl Case {
     pub fn new(now: Instant) -> Self {
         Self {
             notes: Notes::default(),
+            evidence: Evidence::new(now),
+            stuck: Stuck::default(),
+            values_due_at: LEAST_VALUE_STEP,
+            is_pressing: false,
             suspects: Suspects { range_deletions_are_unheard_of: true, ..Suspects::default() },
             skipped: Tally::default(),
             puts: 0,
@@ -63,6 +77,10 @@ impl Case {
 
     /// Takes in the namespace's news, and says whether it has deleted anything.
     pub fn hear(&mut self, family: &Family, now: Instant) -> bool {
+        if family.traffic.put_bytes() >= self.values_due_at || self.evidence.has_new_scans(family) {
+            self.is_pressing = true;
+            self.follow_ups = 0;
+        }
         let Some((marks, puts)) = family.wear.take() else { return false };
         let has_deleted = marks.deleted.count + marks.range_deleted.count > 0;
         let has_put = std::mem::replace(&mut self.puts, puts) != puts;
@@ -77,7 +95,7 @@ impl Case {
             self.unflushed_expiries = Some((first.min(known.0), last.max(known.1)));
         }
         let has_slowed_scans = marks.skipped.count > 0 && self.skipped.count >= LEAST_SKIPS;
-        if has_deleted || has_slowed_scans || (has_put && family.ttl) {
+        if has_deleted || has_slowed_scans || marks.is_retuned || (has_put && family.ttl) {
             self.call_for_look(now);
         }
         has_deleted
@@ -102,10 +120,12 @@ impl Case {
 
     pub fn is_due(&self, now: Instant) -> bool {
         let has_waited = |since: Instant| self.is_quiet(now) || now >= since + PATIENCE;
-        now >= self.not_before
-            && (self.waiting_since.is_some_and(has_waited)
-                || (self.awaits_quiet && self.is_quiet(now))
-                || self.has_settled_puts(now))
+        let has_failed = self.retry_time > QUIET;
+        (self.is_pressing && !has_failed)
+            || now >= self.not_before
+                && (self.waiting_since.is_some_and(has_waited)
+                    || (self.awaits_quiet && self.is_quiet(now))
+                    || self.has_settled_puts(now))
     }
 
     /// How soon it may become due with no further news.

@@ -21,10 +21,16 @@ pub(super) enum Chore {
     Resume,
     FitToDisk,
     CloseTables,
+    FlushForRing,
+    ResizeRing,
+    CompactForScans,
+    CompactSmallBlobs,
+    ChangeLayout,
+    DelayWrite,
 }
 
 /// The action and the reason of each, in the order above. Users' dashboards rely on these.
-const NAMES: [(&str, &str); Chore::CloseTables as usize + 1] = [
+const NAMES: [(&str, &str); Chore::DelayWrite as usize + 1] = [
     ("flush", "memory"),
     ("flush", "log_count"),
     ("flush", "range_deletions"),
@@ -38,6 +44,12 @@ const NAMES: [(&str, &str); Chore::CloseTables as usize + 1] = [
     ("resume", "full_disk"),
     ("resize_files", "disk_size"),
     ("close_tables", "memory"),
+    ("flush", "log_ring"),
+    ("resize_ring", "write_rate"),
+    ("compact", "locality"),
+    ("compact", "small_blob_files"),
+    ("retune", "values"),
+    ("delay_write", "dead_blobs"),
 ];
 
 /// Independent counts, which order nothing.

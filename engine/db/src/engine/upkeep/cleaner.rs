@@ -6,14 +6,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Upkeep;
-use super::case::{Case, PATIENCE, QUIET, TICK};
+use super::case::{Case, LEAST_VALUE_STEP, PATIENCE, QUIET, TICK};
 use super::chores::Chore;
+use super::collecting::Stuck;
 use super::reclaim::Thrift;
 use super::survey::Readers;
 use crate::base::error::{Error, Result};
 use crate::base::mutation::{FamilyId, NEVER};
 use crate::parts::catalog::Family;
 
+/// How often it looks while large values are being written or scanned.
+const BRISK_TICK: Duration = Duration::from_millis(50);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 /// A survey that takes longer than this goes on in a fifth of the time.
 const BRISK_SURVEY: Duration = Duration::from_secs(2);
@@ -33,11 +36,18 @@ pub(super) struct Cleaner<'a> {
     logs_are_suspect: bool,
     /// The time that this round has spent on surveys.
     surveying: Duration,
+    last_pressed: Option<Instant>,
 }
 
 impl<'a> Cleaner<'a> {
     pub fn new(upkeep: &'a Upkeep) -> Self {
-        Self { upkeep, cases: BTreeMap::new(), logs_are_suspect: false, surveying: Duration::ZERO }
+        Self {
+            upkeep,
+            cases: BTreeMap::new(),
+            logs_are_suspect: false,
+            surveying: Duration::ZERO,
+            last_pressed: None,
+        }
     }
 
     pub fn run(&mut self) {
@@ -45,7 +55,9 @@ impl<'a> Cleaner<'a> {
         loop {
             self.round();
             let (now, spent) = (Instant::now(), std::mem::take(&mut self.surveying));
-            let pause = (20 * spent).min(PATIENCE.max(4 * spent)).max(TICK);
+            let is_brisk = self.last_pressed.is_some_and(|then| now < then + 4 * TICK);
+            let pause = (20 * spent).min(PATIENCE.max(4 * spent));
+            let pause = if is_brisk { (4 * spent).max(BRISK_TICK) } else { pause.max(TICK) };
             let looks = self.cases.values().filter_map(|case| case.next_look(now));
             let next_look = looks.chain(self.upkeep.options_are_due()).min();
             if !bell.rest_until(now + pause) || !bell.wait(next_look) {
@@ -102,6 +114,7 @@ impl<'a> Cleaner<'a> {
                     .is_none_or(|it| it >= until)
             {
                 case.held_until = None;
+                case.stuck = Stuck::default();
                 case.suspects.range_deletions_are_unheard_of = true;
                 case.waiting_since.get_or_insert(now);
             }
@@ -135,11 +148,24 @@ impl<'a> Cleaner<'a> {
     fn tend(&mut self, id: FamilyId) {
         let family = self.upkeep.db.catalog.read().by_id(id).cloned();
         let (Ok(family), Some(mut case)) = (family, self.cases.remove(&id)) else { return };
+        let is_pressing = std::mem::take(&mut case.is_pressing);
+        let (written, blobs) = (family.traffic.put_bytes(), family.column.blob_bytes());
+        if written >= case.values_due_at {
+            case.values_due_at = written + LEAST_VALUE_STEP.max(blobs / 64);
+            // RocksDB's compactions do not free the space of the values that these replace.
+            case.suspects.replaced = if blobs > 0 { u64::MAX / 2 } else { case.suspects.replaced };
+        }
+        let laid_out = self.upkeep.tend_layout(&family, &mut case.evidence);
+        if is_pressing && blobs == 0 && laid_out.is_ok() && !case.is_due(Instant::now()) {
+            self.cases.insert(id, case);
+            return;
+        }
         let outcome = match family.column.compacts_automatically() {
             true => self.clean(&family, &mut case),
             false => Ok(false),
         };
-        let now = Instant::now();
+        let (outcome, now) = (laid_out.and(outcome), Instant::now());
+        self.last_pressed = if is_pressing { Some(now) } else { self.last_pressed };
         family.empty_ranges.forget_recent_puts();
         case.not_before = now + QUIET;
         case.next_expiry = case.notes.next_expiry();
@@ -196,6 +222,7 @@ impl<'a> Cleaner<'a> {
         let thrift = Thrift {
             least_dead: LEAST_DEAD_WHEN_QUIET.max(if is_eager { 0 } else { share }),
             rewrite_ratio: if is_short_of_space { 16 } else { 1 + u64::from(is_eager) },
+            is_eager,
             is_short_of_space,
         };
         let mut has_cleaned = false;
@@ -212,7 +239,12 @@ impl<'a> Cleaner<'a> {
             rest(upkeep, if has_company { began.elapsed() } else { Duration::ZERO })?;
         }
         has_cleaned |= upkeep.compact_skipped(family, &mut case.skipped)?;
-        has_cleaned |= upkeep.compact_dead_blobs(family, thrift)?;
+        let blob_bytes = family.column.blob_bytes();
+        if upkeep.collect_blobs(family, (&mut case.notes, &mut case.stuck), thrift)? {
+            has_cleaned = true;
+            // A full disk may take many small passes.
+            case.follow_ups *= u8::from(family.column.blob_bytes() >= blob_bytes);
+        }
         if has_cleaned && upkeep.db.rocks.oldest_snapshot().is_some() {
             case.held_until.get_or_insert(readers.sequence);
         }

@@ -27,7 +27,10 @@ impl Upkeep {
     /// Flushes every memtable, which leaves one log.
     pub fn flush_all(&self) -> Result<()> {
         let (log, ranges) = (self.db.ledger.newest_log(), self.range_deletions.swap(0, Relaxed));
-        let flushed = self.flush(&self.families());
+        let one_flush = self.one_flush.lock();
+        let flush = || self.flush_now(&self.families());
+        let flushed = if self.is_in_burst() { self.flush_burst(flush) } else { flush() };
+        drop(one_flush);
         match (&flushed, log) {
             (Ok(()), Some(log)) => self.db.ledger.forget_logs_before(&log),
             (Ok(()), None) => {}
@@ -102,6 +105,8 @@ impl Upkeep {
             Some(Chore::FlushForLogCount)
         } else if self.range_deletions.load(Relaxed) > times as u64 * USUAL_RANGE_DELETIONS {
             Some(Chore::FlushForRangeDeletions)
+        } else if self.ring_is_full() || (times == 1 && self.ring_needs_flush()) {
+            Some(Chore::FlushForRing)
         } else {
             None
         }
@@ -126,11 +131,14 @@ impl Upkeep {
     }
 
     pub fn flush(&self, families: &[Arc<Family>]) -> Result<()> {
+        let _one_flush = self.one_flush.lock();
+        self.flush_now(families)
+    }
+
+    fn flush_now(&self, families: &[Arc<Family>]) -> Result<()> {
         let columns = || families.iter().map(|family| &family.column);
         let flush = || self.db.events.check_running().and_then(|()| self.db.rocks.flush(columns()));
-        let has_writes =
-            |it: &&Arc<Family>| it.column.number(c"rocksdb.num-entries-active-mem-table") > 0;
-        let tables = || families.iter().filter(has_writes).count();
+        let tables = || columns().filter(|column| column.has_unflushed_writes()).count();
         let _room = self.reserve_for_each(families.len());
         let late_syncs = &self.db.ledger.late_syncs;
         let outcome = if families.len() > 1 { late_syncs.during(tables, flush) } else { flush() };

@@ -1,13 +1,16 @@
 //! Keeps logs, memtables, dead entries, disk use and open tables bounded, with no call from anybody.
 //!
 //! Two threads do it, and both sleep until a write, a scan or an expiry gives them a reason. The
-//! keeper does what writers would soon wait for: see `flushing` and `space`. The cleaner finds and
-//! removes dead data, which can take long: see `cleaner`.
+//! keeper does what writers would soon wait for: see `flushing`, `bursts` and `space`. The cleaner
+//! finds and removes dead data and moves values, which can take long: see `cleaner`.
 
+mod bursts;
 mod case;
 mod chores;
 mod cleaner;
+mod collecting;
 mod flushing;
+mod placing;
 mod reclaim;
 mod sizes;
 mod space;
@@ -20,8 +23,9 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
-use tierkv_fs::Fs;
+use tierkv_fs::{Fs, LogRing};
 
+use self::bursts::Bursts;
 use self::chores::Chores;
 use self::cleaner::Cleaner;
 use self::sizes::{CachedCensus, Unsaved};
@@ -35,6 +39,7 @@ use crate::options::Configuration;
 use crate::parts::catalog::{Catalog, Family};
 use crate::parts::clock::Clock;
 use crate::parts::memory::Memory;
+use crate::parts::values::Pacer;
 use crate::rocks::{Events, Rocks};
 
 /// How often the keeper tries to resume writes that a full disk has stopped.
@@ -50,6 +55,7 @@ pub(crate) struct Subject {
     pub memory: Arc<Memory>,
     pub clock: Arc<Clock>,
     pub fs: Fs,
+    pub ring: LogRing,
     pub dir: PathBuf,
 }
 
@@ -62,6 +68,11 @@ pub(crate) struct Upkeep {
     flushing: Mutex<()>,
     /// Users' compactions share it. Dropping tables would make them fail, and takes it alone.
     compacting: RwLock<()>,
+    /// Held to ask RocksDB for a flush.
+    one_flush: Mutex<()>,
+    bursts: Bursts,
+    pub pacer: Arc<Pacer>,
+    is_moving_values: AtomicBool,
     space: Space,
     chores: Chores,
     census: Mutex<CachedCensus>,
@@ -78,10 +89,14 @@ pub(crate) struct Upkeep {
 impl Upkeep {
     pub fn new(db: Subject) -> Arc<Self> {
         let upkeep = Arc::new(Self {
+            bursts: Bursts::new(&db),
             db,
             administration: Mutex::default(),
             flushing: Mutex::default(),
             compacting: RwLock::default(),
+            one_flush: Mutex::default(),
+            pacer: Arc::default(),
+            is_moving_values: false.into(),
             space: Space::default(),
             chores: Chores::default(),
             census: Mutex::default(),
@@ -123,7 +138,7 @@ impl Upkeep {
     /// A compaction that a user has asked for.
     pub fn compact(&self, family: &Family, range: &KeyRange) -> Result<()> {
         let _shared = self.compacting.read();
-        self.compact_keys(family, range.start(), range.end(), self.blobs_that_fit(family))?;
+        self.compact_with_values(family, range)?;
         self.wake_keeper();
         self.wake_cleaner();
         Ok(())
@@ -156,6 +171,7 @@ impl Upkeep {
         while self.db.events.alarm.wait(next_look) {
             self.tend_space();
             self.tend_open_tables();
+            let ring_is_due = self.tend_ring();
             if self.db.events.is_out_of_space() {
                 self.try_to_resume();
             } else if self.flush_if_due() {
@@ -165,6 +181,7 @@ impl Upkeep {
             next_look = is_stopped.then(|| Instant::now() + RESUME_PERIOD);
             // A failed attempt rings the bell too.
             next_look.map(|time| self.db.events.alarm.rest_until(time));
+            next_look = next_look.or(ring_is_due);
         }
     }
 }

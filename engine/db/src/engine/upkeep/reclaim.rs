@@ -7,6 +7,7 @@ use crate::base::error::Result;
 use crate::base::mutation::{Millis, NEVER};
 use crate::base::range::successor;
 use crate::parts::catalog::Family;
+use crate::parts::values::Pass;
 use crate::parts::wear::Tally;
 use crate::rocks::{Table, Values};
 
@@ -26,6 +27,8 @@ pub(super) struct Thrift {
     pub least_dead: u64,
     /// What may be rewritten for each byte that is freed.
     pub rewrite_ratio: u64,
+    /// Whether the namespace is at rest, or the disk is full.
+    pub is_eager: bool,
     pub is_short_of_space: bool,
 }
 
@@ -108,50 +111,15 @@ impl Upkeep {
         notes.keep_only(&tables);
         let noted: Vec<_> = tables.iter().map(|table| (table, notes.of(table))).collect();
         let Some(table) = choose(&noted, thrift) else { return Ok(false) };
-        let compact = || self.compact_keys(family, &table.first, Some(&table.last), 0.0);
+        let compact = || self.compact_keys(family, &table.first, &table.last);
         self.chores.run(Chore::CompactDead, compact)?;
         notes.forget(table);
         Ok(true)
     }
 
-    /// A blob file stays while any value in it lives, and RocksDB rewrites only the oldest.
-    pub(super) fn compact_dead_blobs(&self, family: &Family, thrift: Thrift) -> Result<bool> {
-        let dead = || family.column.number(c"rocksdb.live-blob-file-garbage-size");
-        let alive = family.column.table_bytes().saturating_sub(dead());
-        if dead() < thrift.least_dead || dead() * thrift.rewrite_ratio < alive {
-            return Ok(false);
-        }
-        // Each pass makes the oldest files the newest, so that all have their turn.
-        let mut rewritten = 0.0;
-        while rewritten < 1.0 && dead() >= thrift.least_dead {
-            let fraction = self.blobs_that_fit(family);
-            self.chores
-                .run(Chore::CompactBlobs, || self.compact_keys(family, &[], None, fraction))?;
-            rewritten += fraction;
-        }
-        Ok(true)
-    }
-
-    /// The fraction of the blob files that can be rewritten at once. The old ones go only afterwards.
-    pub(super) fn blobs_that_fit(&self, family: &Family) -> f64 {
-        let number = |property| family.column.number(property) as f64;
-        let alive =
-            number(c"rocksdb.live-blob-file-size") - number(c"rocksdb.live-blob-file-garbage-size");
-        let one_file = 1.01 / number(c"rocksdb.num-blob-files").max(1.0);
-        (self.free_and_reserve().0 as f64 / 3.0 / alive.max(1.0)).max(one_file).min(1.0)
-    }
-
-    pub(super) fn compact_keys(
-        &self,
-        family: &Family,
-        first: &[u8],
-        last: Option<&[u8]>,
-        oldest_blobs: f64,
-    ) -> Result<()> {
-        self.with_reserve(|| {
-            self.db.events.check_running()?;
-            family.column.compact(first, last, oldest_blobs)
-        })
+    /// Both ends are included. Where keys expire, it reads their values in blob files to see.
+    fn compact_keys(&self, family: &Family, first: &[u8], last: &[u8]) -> Result<()> {
+        self.run_pass(family, Pass { inspects: family.ttl, ..self.pass(family) }, first, Some(last))
     }
 
     /// Compacts where scans have wasted more time than that takes, and then forgets the waste.
@@ -165,9 +133,8 @@ impl Upkeep {
         if skipped.count * BYTES_PER_SKIP < overlapping.map(|table| table.bytes).sum() {
             return Ok(false);
         }
-        let outcome = self
-            .chores
-            .run(Chore::CompactSkipped, || self.compact_keys(family, first, Some(last), 0.0));
+        let outcome =
+            self.chores.run(Chore::CompactSkipped, || self.compact_keys(family, first, last));
         *skipped = Tally::default();
         outcome.map(|()| true)
     }
@@ -239,7 +206,8 @@ mod tests {
 
     #[test]
     fn a_little_dead_data_does_not_pay_for_rewriting_much_that_lives() {
-        let thrift = Thrift { least_dead: 10, rewrite_ratio: 1, is_short_of_space: false };
+        let thrift =
+            Thrift { least_dead: 10, rewrite_ratio: 1, is_eager: false, is_short_of_space: false };
         let tables = [table(1, 0, b"az"), table(2, 6, b"am"), table(3, 6, b"nz")];
         let chosen = |dead: [u64; 3]| {
             let note = |at: usize| {

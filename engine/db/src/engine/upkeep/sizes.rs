@@ -1,15 +1,18 @@
 //! Options that follow the budget, the disk and the number of tables, and the file that records them.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Upkeep;
 use super::chores::Chore;
 use crate::base::error::Result;
-use crate::base::mutation::DEFAULT_FAMILY;
 use crate::env::Restriction;
-use crate::options::tuning;
+use crate::options::Configuration;
+use crate::parts::catalog::Family;
 use crate::parts::memory::{Census, MemoryReservation, Plan};
+use crate::parts::values::Layout;
+use crate::rocks::Setting;
 
 /// With more namespaces than this, the OPTIONS file is written once for many changes.
 const FEW_NAMESPACES: usize = 16;
@@ -50,6 +53,7 @@ impl Upkeep {
             let mut census = Census::default();
             for one in self.families().iter().map(|family| family.census()) {
                 census.table_bytes += one.table_bytes;
+                census.key_table_bytes += one.key_table_bytes;
                 census.keys += one.keys;
             }
             let fresh_until = Some(Instant::now() + (200 * started.elapsed()).min(OLDEST_CENSUS));
@@ -90,22 +94,36 @@ impl Upkeep {
     /// Puts a changed plan into force. The caller holds `administration`.
     pub fn change_plan(&self, change: impl FnOnce(&Plan) -> Plan) -> Result<()> {
         let mut configuration = self.db.configuration.lock();
-        let (old, new) = (configuration.plan, change(&configuration.plan));
-        configuration.plan = new;
-        let family_sizes = [false, true].map(|is_default| {
-            let [old, new] = [old, new].map(|plan| tuning::family_sizes(&plan, is_default));
-            configuration.not_set_by_user(if old == new { &[] } else { &new })
-        });
-        let [old, new] = [old, new].map(|plan| tuning::database_sizes(&plan));
-        let database_sizes = configuration.not_set_by_user(if old == new { &[] } else { &new });
+        let families = self.families();
+        let settings = |configuration: &Configuration| {
+            let of_family = |it: &Arc<Family>| configuration.family_settings(&it.name, it.layout());
+            (Vec::from_iter(families.iter().map(of_family)), configuration.database_settings())
+        };
+        let old = settings(&configuration);
+        configuration.plan = change(&configuration.plan);
+        let new = settings(&configuration);
         drop(configuration);
         self.share_out_memory();
         self.reconfigure(|| {
-            for family in self.families() {
-                family.column.set_sizes(&family_sizes[usize::from(family.id == DEFAULT_FAMILY)])?;
+            for ((family, old), new) in families.iter().zip(old.0).zip(new.0) {
+                family.column.set_options(&changes(&old, new))?;
             }
-            self.db.rocks.set_sizes(&database_sizes)
+            self.db.rocks.set_options(&changes(&old.1, new.1))
         })
+    }
+
+    /// Puts a changed layout into force. The caller holds `administration`.
+    pub(super) fn change_layout(&self, family: &Family, layout: Layout) -> Result<()> {
+        let configuration = self.db.configuration.lock();
+        let [old, new] =
+            [family.layout(), layout].map(|it| configuration.family_settings(&family.name, it));
+        drop(configuration);
+        if old != new {
+            let change = || self.reconfigure(|| family.column.set_options(&changes(&old, new)));
+            self.chores.run(Chore::ChangeLayout, change)?;
+        }
+        family.set_layout(layout);
+        Ok(())
     }
 
     /// After a change of the plan, or of the number of namespaces.
@@ -146,7 +164,14 @@ impl Upkeep {
         let Some(_administration) = self.administration.try_lock() else { return };
         configuration.open_tables = Some(most);
         drop(configuration);
-        let limit = || self.reconfigure(|| self.db.rocks.set_sizes(&[("max_open_files", most)]));
+        let limit = || {
+            self.reconfigure(|| self.db.rocks.set_options(&[("max_open_files", most.to_string())]))
+        };
         let _ = self.chores.run(Chore::CloseTables, limit);
     }
+}
+
+fn changes(old: &[Setting], mut new: Vec<Setting>) -> Vec<Setting> {
+    new.retain(|setting| !old.contains(setting));
+    new
 }

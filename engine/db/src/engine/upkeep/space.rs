@@ -37,6 +37,7 @@ pub(super) struct Space {
     /// What is held on the disks of the tables. Like `reserve`, it is a figure and orders nothing.
     held_bytes: AtomicU64,
     reserve: AtomicU64,
+    table_bytes: AtomicU64,
     /// Whether the compactions that are due may need more space than is free.
     is_behind: AtomicBool,
     /// Since when values have been refused.
@@ -57,7 +58,12 @@ impl Upkeep {
         self.wake_keeper();
         let between_looks = self.db.memory.memtables().1 / 64;
         // A disk that cannot be asked is left to report its own errors.
-        let Ok(places) = self.db.fs.places(&self.db.dir) else { return Ok(between_looks) };
+        let Ok(mut places) = self.db.fs.places(&self.db.dir) else { return Ok(between_looks) };
+        if self.space.held_bytes.load(Relaxed) < 2 * self.db.memory.memtables().0 {
+            // The keeper may be waiting for a slow flush, while the memtables outgrow what is held.
+            self.hold(&places);
+            places = self.db.fs.places(&self.db.dir).unwrap_or(places);
+        }
         let spare = self.spare_bytes(&places);
         // Once in the log, and once in a table.
         if spare <= 2 * bytes {
@@ -183,23 +189,29 @@ impl Upkeep {
         let table_bytes = self.census().table_bytes;
         let disk = self.free_bytes(&places).saturating_add(table_bytes);
         let plan = self.db.configuration.lock().plan;
-        let fitted = Plan::new(plan.budget).on_disk(disk);
+        let fitted = Plan::new(plan.budget).on_disk(disk).for_data(table_bytes);
         self.space.reserve.store(fitted.disk_reserve(), Relaxed);
         // Logs and compactions make the figure swing a little.
-        if disk.abs_diff(plan.disk) > disk.min(plan.disk) / 2
+        let differs = |now: u64, then: u64| now.abs_diff(then) > now.min(then) / 2;
+        if (differs(disk, plan.disk) || differs(table_bytes, plan.data))
             && !fitted.has_sizes_of(&plan)
             && let Some(_administration) = self.administration.try_lock()
         {
-            let fit = || self.change_plan(|plan| Plan::new(plan.budget).on_disk(disk));
+            let fit = |plan: &Plan| Plan::new(plan.budget).on_disk(disk).for_data(table_bytes);
+            let fit = || self.change_plan(fit);
             let _ = self.chores.run(Chore::FitToDisk, fit);
         }
-        // Enough to drain the ring, flush the memtables, and log and flush many deletes.
-        let unflushed = self.db.memory.memtables().0;
-        let wanted = LEAST_HELD_BYTES + unflushed + unflushed.min(plan.ring) + table_bytes / 16;
-        self.hold(&places, wanted.min(fitted.disk_reserve() / 4 * 3));
+        self.space.table_bytes.store(table_bytes, Relaxed);
+        self.hold(&places);
     }
 
-    fn hold(&self, places: &[Place], bytes: u64) {
+    fn hold(&self, places: &[Place]) {
+        // Enough to drain the ring, flush the memtables, and log and flush many deletes.
+        let (unflushed, for_deletes) =
+            (self.db.memory.memtables().0, self.space.table_bytes.load(Relaxed) / 16);
+        let wanted =
+            LEAST_HELD_BYTES + unflushed + unflushed.min(self.db.ring.capacity()) + for_deletes;
+        let bytes = wanted.min(self.space.reserve.load(Relaxed) / 4 * 3);
         let mut held = self.space.held.lock();
         if held.released.is_some_and(|at| at.elapsed() < RELEASE_TIME) {
             return;

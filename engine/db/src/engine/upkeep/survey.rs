@@ -4,16 +4,14 @@ use std::collections::HashMap;
 
 use crate::base::error::Result;
 use crate::base::mutation::{Millis, NEVER};
+use crate::base::placement::ALWAYS_SEPARATE_BYTES;
 use crate::env::Intent;
-use crate::options::tuning::MIN_BLOB_BYTES;
 use crate::parts::catalog::Family;
 use crate::parts::expiry;
 use crate::parts::samples::{Kind, Sample, Sampler, Samples};
 use crate::parts::wear::{Span, Tally};
 use crate::rocks::{Collector, Table};
 
-/// What one write can kill at most in a table that has blob files.
-const LARGE_BLOB_BYTES: u64 = 32 << 20;
 /// Samples that had to be drawn by reading a table are kept for this many tables of a namespace.
 const MOST_DRAWN: usize = 256;
 
@@ -22,10 +20,15 @@ const MOST_DRAWN: usize = 256;
 pub(super) struct Note {
     pub bytes: u64,
     pub dead: u64,
+    /// The part of that which is in blob files.
+    dead_blobs: u64,
+    /// The part of those that has expired, and the oldest file in which some was seen.
+    expired_blobs: Option<(u64, u64)>,
     /// When the last of its values expires.
     pub latest_expiry: Millis,
     /// Dead too, once no snapshot is older than `held_until`.
     held: u64,
+    held_blobs: u64,
     held_until: u64,
     /// When it is next worth a look.
     due: Millis,
@@ -54,8 +57,16 @@ pub(super) struct Readers {
 
 enum Fate {
     Dead,
-    Held { until: u64 },
-    Alive { expiry: Millis },
+    /// Dead too, but no compaction can tell without reading this blob file.
+    Expired {
+        file: u64,
+    },
+    Held {
+        until: u64,
+    },
+    Alive {
+        expiry: Millis,
+    },
 }
 
 /// The notes on the tables of one namespace, by number.
@@ -80,6 +91,16 @@ impl Notes {
 
     pub fn dead_bytes(&self) -> u64 {
         self.0.values().map(|note| note.dead).sum()
+    }
+
+    pub fn dead_blob_bytes(&self) -> u64 {
+        self.0.values().map(|note| note.dead_blobs).sum()
+    }
+
+    /// The bytes in blob files that have expired, and the oldest file in which some was seen.
+    pub fn expired_blobs(&self) -> (u64, u64) {
+        let each = self.0.values().filter_map(|note| note.expired_blobs);
+        each.reduce(|a, b| (a.0 + b.0, a.1.min(b.1))).unwrap_or_default()
     }
 
     pub fn next_expiry(&self) -> Millis {
@@ -109,12 +130,14 @@ impl Notes {
                 pace()?;
             }
         }
-        self.accuse(&tables, suspects);
+        self.accuse(family, &tables, suspects);
         let mut drawn = self.0.values().filter(|note| note.drawn.is_some()).count();
         for table in &tables {
             let Some(note) = self.0.get_mut(&table.number) else { continue };
             if readers.oldest_snapshot.is_none_or(|oldest| oldest >= note.held_until) {
-                note.dead += std::mem::take(&mut note.held);
+                let released = std::mem::take(&mut note.held);
+                note.dead += released;
+                note.dead_blobs += std::mem::take(&mut note.held_blobs).min(released);
             }
             if note.due <= readers.horizon {
                 note.probe(family, table, readers, &mut drawn)?;
@@ -149,14 +172,16 @@ impl Notes {
     }
 
     /// Makes the tables due in which the suspects can have killed a quarter.
-    fn accuse(&mut self, tables: &[Table], suspects: &mut Suspects) {
+    fn accuse(&mut self, family: &Family, tables: &[Table], suspects: &mut Suspects) {
         let within = |span: &Span| -> Vec<&Table> {
             let is_in = |table: &&Table| span.ends().is_some_and(|(a, z)| table.overlaps(a, z));
             tables.iter().filter(is_in).collect()
         };
+        // About the most that one write can kill. A very large value is much of its file.
+        let usual_sizes =
+            family.column.blob_files().into_iter().map(|it| it.bytes / it.values.max(1));
+        let each = (4 * usual_sizes.max().unwrap_or(0)).max(ALWAYS_SEPARATE_BYTES);
         let could_matter = |writes: u64, tables: &[&Table]| {
-            let has_blobs = tables.iter().any(|table| table.has_blobs);
-            let each = if has_blobs { LARGE_BLOB_BYTES } else { MIN_BLOB_BYTES };
             let bytes: u64 = tables.iter().map(|table| self.of(table).bytes).sum();
             writes > 0 && writes.saturating_mul(each) >= bytes / 4
         };
@@ -190,10 +215,18 @@ impl Note {
             return Ok(());
         };
         let (mut dead, mut held, mut held_until, mut due) = (0, 0, 0, NEVER);
+        let (mut dead_blobs, mut held_blobs, mut expired_blobs) = (0, 0, None);
         for sample in &samples.each {
+            let blob_bytes = if sample.kind == Kind::Blob { sample.bytes } else { 0 };
             match judge(family, sample, readers)? {
-                Fate::Dead => dead += sample.bytes,
+                Fate::Dead => (dead, dead_blobs) = (dead + sample.bytes, dead_blobs + blob_bytes),
+                Fate::Expired { file } => {
+                    let (bytes, oldest) = expired_blobs.unwrap_or((0, file));
+                    expired_blobs = Some((bytes + blob_bytes, oldest.min(file)));
+                    (dead, dead_blobs) = (dead + sample.bytes, dead_blobs + blob_bytes);
+                }
                 Fate::Held { until } => {
+                    held_blobs += blob_bytes;
                     (held, held_until) = (held + sample.bytes, held_until.max(until))
                 }
                 Fate::Alive { expiry } => due = due.min(expiry),
@@ -209,6 +242,8 @@ impl Note {
             self.held_until = held_until;
         }
         self.dead = self.dead.max(dead);
+        (self.dead_blobs, self.held_blobs) = (self.dead_blobs.max(dead_blobs), held_blobs);
+        self.expired_blobs = expired_blobs;
         self.held = (dead + held).saturating_sub(self.dead);
         Ok(())
     }
@@ -263,5 +298,9 @@ fn judge(family: &Family, sample: &Sample, readers: Readers) -> Result<Fate> {
     {
         expiry = expiry::split(&stored)?.1;
     }
-    Ok(if expiry <= readers.horizon { Fate::Dead } else { Fate::Alive { expiry } })
+    if expiry > readers.horizon {
+        return Ok(Fate::Alive { expiry });
+    }
+    let blob = family.column.find_blob(&sample.key, None, 1);
+    Ok(blob.map_or(Fate::Dead, |blob| Fate::Expired { file: blob.file }))
 }

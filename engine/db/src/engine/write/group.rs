@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 
 use crate::base::error::{Error, Result};
 use crate::base::mutation::{Action, Effect, EffectKind, Mutation, NEVER, Operation};
+use crate::base::placement::LEAST_SEPARATE_BYTES;
 use crate::base::range::successor;
 use crate::engine::Engine;
 use crate::engine::read::Source;
@@ -227,6 +228,12 @@ impl<'a> Group<'a> {
         }
         upkeep.note_commit(ranges as u64);
         for (effect, family) in self.effects.iter().zip(&self.families) {
+            if let EffectKind::Put { value, .. } = effect.kind
+                && value.len() >= LEAST_SEPARATE_BYTES
+            {
+                family.traffic.note_put(value);
+                upkeep.pacer.note_put(family.id, value.len() as u64);
+            }
             if family.wear.note_write(effect) {
                 upkeep.wake_cleaner();
             }

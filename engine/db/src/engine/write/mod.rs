@@ -7,6 +7,7 @@ use std::time::Duration;
 use self::group::Group;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::mutation::{Action, Mutation};
+use crate::base::placement::LEAST_SEPARATE_BYTES;
 use crate::engine::Engine;
 use crate::engine::read::{Moment, Source};
 use crate::parts::memory::MemoryReservation;
@@ -73,6 +74,9 @@ impl Engine {
         if self.upkeep.is_behind() && mutation.stores() {
             self.upkeep.await_compaction();
         }
+        if self.outruns_collection(&mutation, size) {
+            self.upkeep.await_collection();
+        }
         self.read_ahead(&mutation);
         let apply = |writer: &mut Writer, mutations: &[Mutation]| {
             Group::apply(self, writer, mutations, Durability::Logged)
@@ -93,7 +97,11 @@ impl Engine {
             return Err(Error::would_block());
         }
         // Each write that RocksDB refuses still uses up its share of the slowed rate.
-        if self.rocks.is_stalled(&self.events) || self.upkeep.is_behind() {
+        let is_held_back = self.upkeep.is_behind() && mutation.stores();
+        if self.rocks.is_stalled(&self.events)
+            || is_held_back
+            || self.outruns_collection(&mutation, size)
+        {
             return Err(Error::would_block());
         }
         let mut writer = self.combiner.turn_soon().ok_or_else(Error::would_block)?;
@@ -118,6 +126,17 @@ impl Engine {
     #[inline]
     pub fn skip_old_numbers(&self, writer: &mut Writer) -> Result<()> {
         self.numbering.skip_once(|sequence| self.rocks.skip_to(sequence, &mut writer.batch))
+    }
+
+    #[inline]
+    fn outruns_collection(&self, mutation: &Mutation, size: usize) -> bool {
+        let pacer = &self.upkeep.pacer;
+        size >= LEAST_SEPARATE_BYTES
+            && pacer.is_outrun()
+            && mutation
+                .operations
+                .iter()
+                .any(|it| pacer.paces(it.family) && matches!(it.action, Action::Put { .. }))
     }
 
     fn memory_for(&self, mutation: &Mutation) -> Result<usize> {

@@ -62,7 +62,9 @@ settings! {
         => |it, text| Ok(it.reload_hot_pages(parse_switch(text)?));
     "record_cache" "BOOL" "Cache hot records above RocksDB [default: true]"
         => |it, text| Ok(it.record_cache(parse_switch(text)?));
-    "ring_size" "SIZE" "Size of the log ring [default: 1/32 of memory, at most 64MiB]"
+    "values" "auto|separate|inline" "Whether values of 512 bytes and up are stored apart from their keys [default: auto]"
+        => |it, text| Ok(it.values(parse(text)?));
+    "ring_size" "SIZE" "Size of the log ring [default: 1/32 of memory, and up to 1/8 in a burst]"
         => |it, text| Ok(it.ring_size(parse_size(text)?));
     "sync" "BOOL" "Sync every write [default: false]"
         => |it, text| Ok(it.sync(parse_switch(text)?));

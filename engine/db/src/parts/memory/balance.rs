@@ -70,7 +70,7 @@ impl Default for Balance {
             unannounced: 0,
             record_growth: 0,
             records_at_last_tick: 0,
-            demand: Demand { point_reads: 1.0, table_bytes: 0, record_bytes: 0 },
+            demand: Demand { point_reads: 1.0, ..Demand::default() },
             reads: (0, 0),
         }
     }
@@ -139,6 +139,7 @@ impl Balance {
             self.demand.point_reads += weight * (point / all - self.demand.point_reads);
         }
         self.demand.table_bytes = census.table_bytes;
+        self.demand.key_table_bytes = census.key_table_bytes;
         self.demand.record_bytes =
             census.keys.saturating_mul(records.bytes / records.records.max(1));
     }

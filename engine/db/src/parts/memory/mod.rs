@@ -18,7 +18,7 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use rocksdb::WriteBufferManager;
-use tierkv_fs::Fs;
+use tierkv_fs::{Fs, LogRing};
 
 use self::balance::{Balance, Sizes, Usage};
 pub(crate) use self::plan::Plan;
@@ -42,7 +42,7 @@ pub(crate) struct Consumers {
     pub feed: Arc<Feed>,
     pub memtables: WriteBufferManager,
     pub blocks: Arc<BlockCache>,
-    pub ring_bytes: u64,
+    pub ring: LogRing,
     /// Pages in the tier, or 0.
     pub tier_pages: u64,
 }
@@ -51,6 +51,8 @@ pub(crate) struct Consumers {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Census {
     pub table_bytes: u64,
+    /// The part of that which is tables of keys whose values are in blob files.
+    pub key_table_bytes: u64,
     pub keys: u64,
 }
 
@@ -197,7 +199,7 @@ impl Memory {
         /// Code that has not run yet when the database opens.
         const LATER_CODE: u64 = 8 << 20;
         let Resident { anonymous, mapped } = self.meter.read()?;
-        let without_tier = self.at_start.mapped + self.consumers.ring_bytes + LATER_CODE;
+        let without_tier = self.at_start.mapped + self.consumers.ring.capacity() + LATER_CODE;
         Some(
             anonymous
                 + if self.consumers.tier_pages > 0 { mapped.min(without_tier) } else { mapped },
@@ -207,7 +209,7 @@ impl Memory {
     fn usage(&self, plan: &Plan) -> Usage {
         let stats = self.stats();
         let written = stats.memtable_bytes + stats.watch_history_bytes;
-        let fixed = self.consumers.ring_bytes + self.overhead.load(Relaxed);
+        let fixed = self.consumers.ring.capacity() + self.overhead.load(Relaxed);
         let counted = written + stats.index_and_filter_bytes + fixed;
         let caches = stats.page_cache_bytes + stats.record_cache_bytes + stats.block_cache_bytes;
         let mut unexplained = stats.resident_bytes.saturating_sub(caches + counted);

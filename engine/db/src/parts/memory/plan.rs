@@ -2,6 +2,7 @@
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
+const GIB: u64 = 1 << 30;
 
 /// The parts of a budget that follow from its size alone. Each is a ceiling, taken only as needed.
 #[derive(Clone, Copy, Debug)]
@@ -16,6 +17,8 @@ pub(crate) struct Plan {
     pub watch_history: u64,
     /// The space that the tables have and could take. A small disk makes for small files.
     pub disk: u64,
+    /// What the tables take now. Much data makes for large files.
+    pub data: u64,
 }
 
 impl Plan {
@@ -29,12 +32,15 @@ impl Plan {
     /// From this many on, a flush makes tables so small that their number costs more than their size.
     pub const MANY_NAMESPACES: usize = 64;
 
+    /// Tables grow with the data, so that there are about this many at most.
+    const USUAL_TABLES: u64 = 8192;
+
     /// Below this, the program's code and threads would leave nothing to divide.
     pub const MIN_BUDGET: u64 = 32 * MIB;
     pub const MAX_BUDGET: u64 = 4 << 40;
 
     pub fn new(budget: u64) -> Self {
-        let write_buffer = (budget / 12).clamp(MIB, 128 * MIB);
+        let write_buffer = (budget / 12).clamp(MIB, (budget / 128).clamp(128 * MIB, GIB));
         Self {
             budget,
             write_buffer,
@@ -43,13 +49,18 @@ impl Plan {
             ring: (budget / 32).clamp(MIB, 64 * MIB) / MIB * MIB,
             watch_history: (budget / 64).clamp(256 * KIB, 64 * MIB),
             disk: u64::MAX,
+            data: 0,
         }
     }
 
     /// Keeps logs, flushes and compactions so small that they fit in the disk's reserve.
     pub fn on_disk(self, disk: u64) -> Self {
-        let write_buffer = self.write_buffer.min((disk / 128).max(MIB));
+        let write_buffer = self.write_buffer.min((disk / 128).max(128 * KIB));
         Self { write_buffer, memtables: write_buffer * Self::WRITE_BUFFERS, disk, ..self }
+    }
+
+    pub fn for_data(self, data: u64) -> Self {
+        Self { data, ..self }
     }
 
     pub fn has_sizes_of(&self, other: &Self) -> bool {
@@ -60,7 +71,7 @@ impl Plan {
 
     /// The free space that values may not take.
     pub fn disk_reserve(&self) -> u64 {
-        (self.disk / 8).min(4 * self.memtables + 256 * MIB)
+        (self.disk / 8).min(4 * self.memtables + self.base_level().max(256 * MIB) + self.table())
     }
 
     /// Many namespaces get more for their memtables, if the budget and the disk can spare it.
@@ -78,6 +89,11 @@ impl Plan {
         (4 * self.memtables).min((self.disk / 16).max(self.memtables))
     }
 
+    /// The ring during a burst of writes. It holds a memtable that is being flushed, and the next.
+    pub fn burst_ring(&self) -> u64 {
+        (self.budget / 8).min(self.write_buffer * 2).min(GIB)
+    }
+
     pub fn arena_block(&self) -> u64 {
         (self.write_buffer / 8).min(256 * KIB)
     }
@@ -88,12 +104,19 @@ impl Plan {
     }
 
     pub fn table(&self) -> u64 {
-        self.write_buffer.clamp(4 * MIB, 64 * MIB).min((self.disk / 128).max(MIB))
+        let for_data = (self.data / Self::USUAL_TABLES).next_power_of_two().min(GIB);
+        self.write_buffer.clamp(4 * MIB, 64 * MIB).max(for_data).min((self.disk / 128).max(MIB))
+    }
+
+    /// A table of keys stands for twenty times its size in values, or more.
+    pub fn key_table(&self) -> u64 {
+        (self.table() / 8).max(MIB)
     }
 
     /// The size of the first level below level 0.
     pub fn base_level(&self) -> u64 {
-        (self.disk / 32).clamp(4 * MIB, 256 * MIB)
+        (self.disk / 32)
+            .clamp(4 * MIB, (256 * MIB).max(2 * self.write_buffer).max(4 * self.table()))
     }
 
     pub fn open_tables(&self) -> u64 {
@@ -102,7 +125,7 @@ impl Plan {
 
     /// Until a compaction ends, what is hot in it needs its room in the cache twice.
     pub fn compaction(&self) -> u64 {
-        (self.budget / 2).max(64 * MIB).min((self.disk / 16).max(8 * MIB))
+        (self.budget / 2).max(64 * MIB).max(4 * self.table()).min((self.disk / 16).max(8 * MIB))
     }
 
     pub fn compaction_readahead(&self) -> u64 {
@@ -127,11 +150,13 @@ impl Plan {
 }
 
 /// What the record cache's share is decided from.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Demand {
     /// The fraction of recent reads that it could serve: point reads outside snapshots.
     pub point_reads: f64,
     pub table_bytes: u64,
+    /// The part of that which a point read goes through on its way to a blob file.
+    pub key_table_bytes: u64,
     /// What caching every record would take.
     pub record_bytes: u64,
 }
@@ -140,11 +165,15 @@ pub(super) struct Demand {
 ///
 /// For point reads a record beats its pages: it is found faster and brings no neighbours along.
 /// Scans and snapshots can use only pages. And where the tables fit in memory but the records do
-/// not, because they are small or compress well, pages avoid the disk altogether.
+/// not, because they are small or compress well, pages avoid the disk altogether. Tables of keys come
+/// before most records: without them, each miss takes two reads.
 pub(super) fn record_share(pool: u64, demand: Demand) -> u64 {
     const LEAST: f64 = 0.03;
     const MOST: f64 = 0.94;
     let share = (pool as f64 * (MOST * demand.point_reads).max(LEAST)) as u64;
+    // Where all the records fit, hardly any read goes on to the keys.
+    let keys = if demand.record_bytes > share { demand.key_table_bytes.min(pool / 2) } else { 0 };
+    let share = share.min((pool as f64 * MOST) as u64 - keys);
     // Old versions swell both figures until they are compacted, so only their ratio can be trusted.
     let are_bulky = demand.record_bytes > demand.table_bytes + demand.table_bytes / 2;
     match pool.checked_sub(demand.table_bytes) {
@@ -170,7 +199,7 @@ mod tests {
     use super::*;
 
     fn share(point_reads: f64, table_bytes: u64, record_bytes: u64) -> u64 {
-        record_share(1000, Demand { point_reads, table_bytes, record_bytes })
+        record_share(1000, Demand { point_reads, table_bytes, record_bytes, key_table_bytes: 0 })
     }
 
     #[test]
@@ -194,7 +223,7 @@ mod tests {
     #[test]
     fn blocks_get_only_a_large_surplus() {
         let blocks = |table_bytes, has_some| {
-            block_share(1000, Demand { point_reads: 0.0, table_bytes, record_bytes: 0 }, has_some)
+            block_share(1000, Demand { table_bytes, ..Demand::default() }, has_some)
         };
         assert_eq!([blocks(400, false), blocks(600, false), blocks(600, true)], [600, 0, 400]);
         assert_eq!(blocks(4000, true), 0);
@@ -211,6 +240,30 @@ mod tests {
                 "{plan:?}"
             );
         }
+    }
+
+    #[test]
+    fn a_large_machine_gets_large_memtables_tables_and_levels() {
+        let plan = Plan::new(256 * GIB).on_disk(30 << 40).for_data(10 << 40);
+        assert_eq!([plan.memtables, plan.table(), plan.base_level()], [3 * GIB, GIB, 4 * GIB]);
+        let plan = Plan::new(512 * MIB).on_disk(100 * GIB).for_data(6 * GIB);
+        assert_eq!(
+            [plan.memtables, plan.table(), plan.base_level()].map(|it| it / MIB),
+            [127, 42, 256]
+        );
+    }
+
+    #[test]
+    fn tables_of_keys_come_before_records_that_do_not_all_fit() {
+        let demand = Demand {
+            point_reads: 1.0,
+            table_bytes: 4000,
+            key_table_bytes: 200,
+            record_bytes: 4400,
+        };
+        assert_eq!(record_share(1000, demand), 740);
+        assert_eq!(record_share(1000, Demand { key_table_bytes: 2000, ..demand }), 440);
+        assert_eq!(record_share(1000, Demand { record_bytes: 900, ..demand }), 940);
     }
 
     #[test]

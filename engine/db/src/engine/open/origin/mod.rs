@@ -66,6 +66,10 @@ impl Origin {
         })))
     }
 
+    pub(super) fn is_adopted(&self) -> bool {
+        self.0.is_some()
+    }
+
     /// Gives an existing column family the formats that it has had so far.
     pub(super) fn keep_formats(
         &self,

@@ -1,0 +1,198 @@
+//! Runs the passes that empty blob files: of their garbage, for scans, or for being tiny.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::Upkeep;
+use super::chores::Chore;
+use super::reclaim::Thrift;
+use super::survey::Notes;
+use crate::base::error::Result;
+use crate::base::range::KeyRange;
+use crate::options::tuning;
+use crate::parts::catalog::Family;
+use crate::parts::values::Pass;
+use crate::parts::values::victims::{Holdings, Reason, Rules, Victims};
+
+fn knob(name: &str, default: f64) -> f64 {
+    std::env::var(name).ok().and_then(|it| it.parse().ok()).unwrap_or(default)
+}
+
+/// All four are shares of what lives. A pass begins at this much garbage.
+const TOLERATED: f64 = 0.16;
+/// Writers are held to as much as leaves this much when the pass ends, but may add the next at least.
+const MOST_GARBAGE: f64 = 0.2;
+const LEAST_CREDIT: f64 = 0.02;
+/// While they write, a pass moves this much at most.
+const MOST_MOVED: f64 = 0.1;
+const TOLERATED_ON_FULL_DISK: f64 = 1.0 / 16.0;
+
+/// The small files that all namespaces together may have, and that each may whatever their number.
+const SMALL_FILES: usize = 64;
+const LEAST_SMALL_FILES: usize = 8;
+/// A file that a pass could not empty is tried again after this long, or when a snapshot ends.
+const STUCK_TIME: Duration = Duration::from_secs(600);
+
+/// The victims that outlived their pass: a snapshot needs them, or they are damaged.
+#[derive(Default)]
+pub(super) struct Stuck {
+    files: Vec<u64>,
+    since: Option<Instant>,
+}
+
+impl Upkeep {
+    pub fn is_moving_values(&self) -> bool {
+        self.is_moving_values.load(Relaxed)
+    }
+
+    #[cold]
+    pub fn await_collection(&self) {
+        let _ = self.chores.run(Chore::DelayWrite, || {
+            self.pacer.wait();
+            Ok(())
+        });
+    }
+
+    /// Runs one pass if any is worth it, and says whether it has.
+    pub(super) fn collect_blobs(
+        &self,
+        family: &Family,
+        (notes, stuck): (&mut Notes, &mut Stuck),
+        thrift: Thrift,
+    ) -> Result<bool> {
+        let mut files = family.column.blob_files();
+        if stuck.since.is_some_and(|since| since.elapsed() > STUCK_TIME) {
+            *stuck = Stuck::default();
+        }
+        files.retain(|file| stuck.files.binary_search(&file.number).is_err());
+        if files.is_empty() {
+            return Ok(false);
+        }
+        let tables = family.column.tables();
+        notes.keep_only(&tables);
+        let referring = || tables.iter().filter(|table| table.has_blobs);
+        let (first, last) =
+            (referring().map(|it| &it.first).min(), referring().map(|it| &it.last).max());
+        let Some((first, last)) = first.zip(last) else { return Ok(false) };
+        let holdings = Holdings {
+            files,
+            table_bytes: tables
+                .iter()
+                .filter(|it| it.overlaps(first, last))
+                .map(|it| it.bytes)
+                .sum(),
+            hidden: notes.dead_blob_bytes(),
+            expired: notes.expired_blobs(),
+        };
+        let Some((reason, victims)) = holdings.choose(self.rules(family, &holdings, thrift)) else {
+            return Ok(false);
+        };
+        tracing::debug!(
+            ?reason,
+            alive = holdings.alive() >> 20,
+            known = holdings.known_garbage() >> 20,
+            hidden = holdings.hidden >> 20,
+            moved = victims.moved >> 20,
+            freed = victims.freed >> 20,
+            files = victims.numbers.len(),
+            "pass"
+        );
+        let mut pass = Pass { victims: victims.numbers.clone(), ..self.pass(family) };
+        if reason == Reason::Garbage {
+            let referred = holdings.blob_bytes() - holdings.garbage();
+            pass =
+                pass.paced(&self.pacer, self.credit(&holdings, &victims), referred, victims.moved);
+        }
+        let chore = match reason {
+            Reason::Garbage => Chore::CompactBlobs,
+            Reason::Locality => Chore::CompactForScans,
+            Reason::SmallFiles => Chore::CompactSmallBlobs,
+        };
+        self.is_moving_values.store(true, Relaxed);
+        let outcome = self.chores.run(chore, || self.run_pass(family, pass, first, Some(last)));
+        self.is_moving_values.store(false, Relaxed);
+        outcome?;
+        let left = family.column.blob_files().into_iter().map(|file| file.number);
+        let left =
+            left.filter(|it| victims.numbers.binary_search(it).is_ok() || stuck.files.contains(it));
+        stuck.files = left.collect();
+        stuck.since = (!stuck.files.is_empty()).then(|| stuck.since.unwrap_or_else(Instant::now));
+        Ok(true)
+    }
+
+    fn rules(&self, family: &Family, holdings: &Holdings, thrift: Thrift) -> Rules {
+        let (inlines, file) = (self.inlines(family), self.db.configuration.lock().plan.table());
+        let while_written = (knob("K_MOVED", MOST_MOVED) * holdings.alive() as f64) as u64;
+        let most = if thrift.is_eager || inlines { u64::MAX } else { while_written.max(file) };
+        Rules {
+            tolerated: if thrift.is_short_of_space {
+                TOLERATED_ON_FULL_DISK
+            } else {
+                knob("K_TOL", TOLERATED)
+            },
+            least_dead: thrift.least_dead,
+            room: self.room_to_move().min(most),
+            inlines,
+            most_small_files: (SMALL_FILES / self.family_count.load(Relaxed).max(1))
+                .max(LEAST_SMALL_FILES),
+        }
+    }
+
+    /// What writers may add during a pass.
+    fn credit(&self, holdings: &Holdings, victims: &Victims) -> u64 {
+        let share = |share: f64| (share * holdings.alive() as f64) as u64;
+        let left = holdings.garbage().saturating_sub(victims.freed);
+        // A namespace of a few memtables cannot be held to a share of itself.
+        let memtable = self.db.configuration.lock().plan.write_buffer;
+        share(knob("K_MOST", MOST_GARBAGE))
+            .max(4 * memtable)
+            .saturating_sub(left)
+            .max(share(LEAST_CREDIT))
+    }
+
+    fn room_to_move(&self) -> u64 {
+        self.free_and_reserve().0 / 3
+    }
+
+    /// Rewrites the tables of `range`, and as many of their values as the disk has room for.
+    pub(super) fn compact_with_values(&self, family: &Family, range: &KeyRange) -> Result<()> {
+        let mut files = family.column.blob_files();
+        files.sort_by_key(|file| {
+            file.bytes.saturating_sub(file.dead_bytes) * 1024 / file.bytes.max(1)
+        });
+        let victims = Victims::default().take(&files, self.room_to_move(), |_| true).numbers;
+        let pass = Pass { victims, inspects: family.ttl, ..self.pass(family) };
+        self.run_pass(family, pass, range.start(), range.end())
+    }
+
+    /// One that does nothing.
+    pub(super) fn pass(&self, family: &Family) -> Pass {
+        let (_, parts) = tuning::background_threads(tuning::cores());
+        Pass {
+            family: family.id,
+            fs: self.db.fs.clone(),
+            dir: self.db.dir.clone(),
+            victims: Vec::new(),
+            inspects: false,
+            buffer_bytes: self.db.memory.budget() / 32 / parts as u64,
+            pace: None,
+        }
+    }
+
+    /// Both ends are included.
+    pub(super) fn run_pass(
+        &self,
+        family: &Family,
+        pass: Pass,
+        first: &[u8],
+        last: Option<&[u8]>,
+    ) -> Result<()> {
+        let passes = self.db.configuration.lock().passes.clone();
+        let _running = (pass.inspects || !pass.victims.is_empty() || pass.pace.is_some())
+            .then(|| passes.begin(pass));
+        self.with_reserve(|| {
+            self.db.events.check_running()?;
+            family.column.compact(first, last)
+        })
+    }
+}

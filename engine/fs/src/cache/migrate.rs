@@ -1,4 +1,4 @@
-//! The tier's background work: promoting hot pages, ageing histories, and keeping a copy of what is
+//! The tier's background work: promoting hot pages, counting periods, and keeping a copy of what is
 //! in DRAM so that it survives a kill. One thread does all of it.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -37,7 +37,8 @@ impl Cache {
         for slot in std::iter::from_fn(|| lower.zone.next_overflow()).take(JUDGEMENTS) {
             let at = lower.pool.at(slot);
             // A slot that has been reused since it was queued has lost the flag.
-            let spare_accesses = history::accesses(&at.frame.history).checked_sub(threshold);
+            let accesses = history::accesses(&at.frame.history, lower.period.load(Relaxed));
+            let spare_accesses = accesses.checked_sub(threshold);
             if at.frame.lower(Flag::Watched)
                 && let Some(hits) = spare_accesses
             {
@@ -57,7 +58,6 @@ impl Cache {
     pub fn end_period(&self) {
         let Some(lower) = self.bound_lower() else { return };
         lower.period.fetch_add(1, Relaxed);
-        (0..lower.pool.grown()).for_each(|slot| history::shift(&lower.pool.at(slot).frame.history));
         lower.zone.end_period(self.largest_zone(lower.tier.options.flex_zone_percent));
     }
 

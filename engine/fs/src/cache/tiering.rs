@@ -24,7 +24,7 @@ pub(super) struct Lower {
     pub zone: FlexZone,
     /// It is serving an attached directory.
     pub bound: AtomicBool,
-    /// Counts from 1. Relaxed: it only dates demotions.
+    /// Counts from 1. Relaxed: it only dates accesses and demotions.
     pub period: AtomicU32,
     /// The next DRAM frame to look at for a missing copy. Relaxed: one thread uses it.
     pub copy_cursor: AtomicU32,
@@ -74,7 +74,7 @@ impl Lower {
 
     #[inline]
     pub fn watch(&self, slot: u32, frame: &Frame) {
-        history::record(&frame.history);
+        history::record(&frame.history, self.period.load(Relaxed));
         if frame.raise(Flag::Watched) && !self.zone.watch(slot) {
             frame.lower(Flag::Watched);
         }

@@ -5,7 +5,7 @@
 //! accuracy and nothing else.
 
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
-use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 use super::state::State;
 
@@ -42,10 +42,12 @@ pub(crate) struct Frame {
     /// In DRAM, the LRU time of the last hit. In the tier, the period of the last demotion.
     stamp: AtomicU32,
     /// In the tier, the accesses of the last four periods.
-    pub history: AtomicU16,
+    pub history: AtomicU32,
     hits: AtomicU8,
     flags: AtomicU8,
 }
+
+const _: () = assert!(size_of::<Frame>() == 32);
 
 impl Frame {
     #[inline]

@@ -9,14 +9,26 @@ use parking_lot::Mutex;
 
 use crate::base::error::{Error, ErrorKind, Result};
 
-/// Few, because values too large for the page cache end up here and each thread holds one.
-const MAX_THREADS: usize = 2;
+/// Fewer than the cores, because values too large for the page cache end up here and each thread
+/// holds one.
+fn most_threads(cores: usize) -> usize {
+    (cores / 2).clamp(2, 32)
+}
 
 type Job = Box<dyn FnOnce() + Send>;
 
 /// Threads start on demand and end when idle. Each waiting future has at most one job queued.
-#[derive(Default)]
-pub(crate) struct ReadThreads(Arc<Mutex<Queue>>);
+pub(crate) struct ReadThreads {
+    queue: Arc<Mutex<Queue>>,
+    most: usize,
+}
+
+impl Default for ReadThreads {
+    fn default() -> Self {
+        let cores = thread::available_parallelism().map_or(2, usize::from);
+        Self { queue: Arc::default(), most: most_threads(cores) }
+    }
+}
 
 #[derive(Default)]
 struct Queue {
@@ -39,9 +51,9 @@ impl ReadThreads {
     }
 
     fn submit(&self, job: Job) -> Result<()> {
-        let mut queue = self.0.lock();
-        if queue.threads < MAX_THREADS {
-            let shared = self.0.clone();
+        let mut queue = self.queue.lock();
+        if queue.threads < self.most {
+            let shared = self.queue.clone();
             match thread::Builder::new().name("tierkv-read".into()).spawn(move || serve(&shared)) {
                 Ok(_) => queue.threads += 1,
                 Err(_) if queue.threads > 0 => {}
@@ -62,5 +74,15 @@ fn serve(shared: &Mutex<Queue>) {
         };
         drop(queue);
         job();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_threads_follow_the_cores_within_bounds() {
+        assert_eq!([1, 2, 16, 64, 256].map(most_threads), [2, 2, 8, 32, 32]);
     }
 }

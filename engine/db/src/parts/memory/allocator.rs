@@ -11,11 +11,11 @@ mod imp {
     #[global_allocator]
     static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
-    /// Read by jemalloc as it starts. Freed pages go back to the kernel within a second, and with
-    /// few arenas, little of what one thread frees is lost to the others.
+    /// Read by jemalloc as it starts. Freed pages go back to the kernel within a second. Two
+    /// arenas for each processor, half the default, keep threads apart and strand less memory.
     #[unsafe(export_name = "malloc_conf")]
     static CONFIGURATION: &u8 =
-        &b"dirty_decay_ms:1000,muzzy_decay_ms:0,narenas:4,max_background_threads:1\0"[0];
+        &b"dirty_decay_ms:1000,muzzy_decay_ms:0,narenas_ratio:2,max_background_threads:1\0"[0];
 
     /// Without its thread, jemalloc returns memory only while the program goes on allocating.
     pub fn start() {

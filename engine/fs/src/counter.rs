@@ -19,8 +19,8 @@ impl Counter {
     }
 }
 
-/// A counter for the hit path, where threads must not share a cache line.
-#[derive(Default)]
+/// A counter for hits and misses, where threads must not share a cache line.
+#[derive(Debug, Default)]
 pub(crate) struct SpreadCounter([CachePadded<Counter>; 32]);
 
 impl SpreadCounter {

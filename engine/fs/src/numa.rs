@@ -1,9 +1,23 @@
 //! Which processors belong to which NUMA node.
 
+use std::cell::Cell;
 use std::fs;
 use std::path::Path;
+use std::sync::LazyLock;
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
+
+thread_local! {
+    /// The node of the thread that this one is working for.
+    static ASKER: Cell<Option<usize>> = const { Cell::new(None) };
+}
+
+/// How many processors this process may use, under its affinity and its quota.
+pub(crate) fn cores() -> usize {
+    static CORES: LazyLock<usize> =
+        LazyLock::new(|| std::thread::available_parallelism().map_or(2, usize::from));
+    *CORES
+}
 
 #[derive(Debug)]
 struct Node {
@@ -41,13 +55,29 @@ impl Topology {
         }
     }
 
-    /// The position in `nodes` of the node that this thread is running on.
+    /// The position in `nodes` of the node that this thread is running on, or working for.
     pub fn current(&self) -> usize {
         if self.0.is_empty() {
             return 0;
         }
+        if let Some(node) = ASKER.get() {
+            return node;
+        }
         let cpu = sched_getcpu();
         self.0.iter().position(|node| node.cpus.contains(&cpu)).unwrap_or(0)
+    }
+
+    /// Runs `work` as if on another node, so that the pages that it loads are placed there.
+    /// `node` is what `current` told another thread.
+    pub fn on_behalf_of<T>(&self, node: usize, work: impl FnOnce() -> T) -> T {
+        struct Restore(Option<usize>);
+        impl Drop for Restore {
+            fn drop(&mut self) {
+                ASKER.set(self.0);
+            }
+        }
+        let _restore = Restore(ASKER.replace(Some(node)));
+        work()
     }
 
     /// Keeps this thread on a node, as far as the process is allowed there.

@@ -1,4 +1,5 @@
-//! Growing a set at a time, as frames are needed, and shrinking on request.
+//! Growing as frames are needed, and shrinking on request. The kernel supplies the memory with no
+//! lock held, to several threads at once on a large machine, and the frames enter service in order.
 //!
 //! A virtual machine that hands its free pages back to the host can take 30 ms to fault in one huge
 //! page. A flush that waits for that stalls every writer, for pages that nobody may ever read. So
@@ -9,7 +10,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::{CHOICES, FrameRef, Members, Pool, Queue, Reach, Tenancy};
 use crate::hash::mix_all;
@@ -22,6 +23,14 @@ const KEPT_FREE: u32 = 8;
 const SLOW: Duration = Duration::from_millis(1);
 /// Writers spend one part in this many of their time on slow growth.
 const PATIENCE: u32 = 30;
+
+/// A huge page. Threads that race to fault one in each get a copy for a while, and the memory
+/// cgroup is charged for them all. So each has one grower, and nobody else touches it before.
+const HUGE_PAGE_FRAMES: u32 = 512;
+
+pub(super) fn most_growers(cores: usize) -> u32 {
+    (cores / 4).clamp(1, 16) as u32
+}
 
 #[derive(Default)]
 pub(super) struct Pace(Mutex<Option<Instant>>);
@@ -68,8 +77,13 @@ impl<F> Pool<F> {
     /// it is given. One thread at a time.
     pub fn set_limit(&self, frames: u32, mut vacate: impl FnMut(FrameRef<'_>)) {
         let frames = frames.min(self.arena.committed());
-        let shape = self.shape.lock();
+        let mut shape = self.shape.lock();
         self.limit.store(frames, Relaxed);
+        // What the kernel is supplying beyond the limit comes into service first, and then goes.
+        while *shape > frames.max(self.grown()) {
+            self.has_grown.wait(&mut shape);
+        }
+        *shape = frames.min(*shape);
         let surplus = frames..self.grown.fetch_min(frames, Relaxed);
         self.for_each_member(surplus.clone(), |set, members, at| {
             if members.queues.queue_of(at) == Queue::Free {
@@ -91,27 +105,50 @@ impl<F> Pool<F> {
         }
     }
 
-    /// Brings the next set, or what the limit leaves of it, into service, unless another thread
-    /// has just done so. Says whether the pool grew.
+    /// Brings more frames into service, unless another thread does so meanwhile. Says whether the
+    /// pool grew.
     pub(super) fn grow(&self) -> bool {
-        let start = self.grown();
-        if start >= self.limit() {
+        let seen = self.grown();
+        if seen >= self.limit() {
             return false;
         }
-        let _shape = self.shape.lock();
-        if self.grown() != start {
-            return true;
+        let mut claimed = self.shape.lock();
+        let frames = loop {
+            if self.grown() != seen {
+                return true;
+            }
+            match self.next_step(seen, *claimed) {
+                Some(frames) => break frames,
+                None if *claimed == seen => return false,
+                None => self.has_grown.wait(&mut claimed),
+            }
+        };
+        *claimed = frames.end;
+        MutexGuard::unlocked(&mut claimed, || {
+            let began = Instant::now();
+            self.arena.populate(frames.clone());
+            self.pace.note(began.elapsed());
+        });
+        while self.grown() != frames.start {
+            self.has_grown.wait(&mut claimed);
         }
-        let end = (start + 1).next_multiple_of(self.set_frames).min(self.limit()).max(start);
-        // Before anybody can touch them: threads that race to fault in one huge page each get a
-        // copy for a while, and the memory cgroup is charged for them all.
-        let began = Instant::now();
-        self.arena.populate(start..end);
-        self.pace.note(began.elapsed());
-        self.for_each_member(start..end, |set, members, at| self.set_free(set, members, at));
+        self.for_each_member(frames.clone(), |set, members, at| self.set_free(set, members, at));
         // Release: see `grown`.
-        self.grown.store(end, Release);
-        end > start
+        self.grown.store(frames.end, Release);
+        self.has_grown.notify_all();
+        true
+    }
+
+    /// The frames that one more thread may have supplied, while others wait for `grown..claimed`.
+    /// A small pool grows a set at a time, so that it takes no more memory than it needs.
+    fn next_step(&self, grown: u32, claimed: u32) -> Option<Range<u32>> {
+        let is_shared = self.most_growers > 1 && grown >= UNPACED_FRAMES;
+        let may_join = is_shared
+            && claimed.is_multiple_of(HUGE_PAGE_FRAMES)
+            && (claimed - grown).div_ceil(HUGE_PAGE_FRAMES) < self.most_growers;
+        let step = if is_shared { HUGE_PAGE_FRAMES } else { self.set_frames };
+        let end = (claimed + 1).next_multiple_of(step).min(self.limit());
+        (claimed < end && (claimed == grown || may_join)).then_some(claimed..end)
     }
 
     fn for_each_member(
@@ -128,6 +165,49 @@ impl<F> Pool<F> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn pool_on(cores: usize) -> Pool<()> {
+        let pool = Pool::in_dram(12_000, None, crate::Policy::S3Fifo).unwrap();
+        pool.commit(12_000).unwrap();
+        pool.set_limit(12_000, |_| ());
+        Pool { most_growers: most_growers(cores), ..pool }
+    }
+
+    #[test]
+    fn on_a_large_machine_threads_fault_in_different_huge_pages_at_once() {
+        let (small, large) = (pool_on(2), pool_on(16));
+        assert_eq!(small.next_step(8192, 8192), Some(8192..8448));
+        assert_eq!(small.next_step(8192, 8704), None);
+        assert_eq!(large.next_step(0, 512), None, "a small pool takes only what it needs");
+        assert_eq!(large.next_step(8192, 8704), Some(8704..9216));
+        assert_eq!(large.next_step(8192, 8192 + 4 * 512), None);
+        assert_eq!(large.next_step(11_264, 11_776), Some(11_776..12_000));
+    }
+
+    #[test]
+    fn growers_that_race_with_shrinking_lose_no_frame() {
+        let pool = pool_on(64);
+        std::thread::scope(|scope| {
+            let resizer = scope.spawn(|| {
+                for limit in [9000, 12_000, 8200, 11_000].repeat(10) {
+                    pool.set_limit(limit, |_| ());
+                    assert!(pool.grown() <= limit);
+                    while pool.grow() {}
+                }
+            });
+            let resizer = std::sync::Arc::new(resizer);
+            for resizer in vec![resizer; 4] {
+                let pool = &pool;
+                scope.spawn(move || {
+                    while !resizer.is_finished() {
+                        pool.grow();
+                        std::thread::yield_now();
+                    }
+                });
+            }
+        });
+        assert_eq!((pool.grown(), pool.free.load(Relaxed)), (11_000, 11_000));
+    }
 
     #[test]
     fn only_slow_growth_pauses() {

@@ -7,10 +7,11 @@ mod growth;
 
 use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
-use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
+use crossbeam_utils::CachePadded;
+use parking_lot::{Condvar, Mutex};
 
 use super::arena::Arena;
 use super::frame::{Flag, Frame};
@@ -19,7 +20,7 @@ use super::policy::{Admission, Reach, waive_probation};
 use super::queues::Queue;
 use super::set::{Members, Set, home_of};
 use crate::choices::Policy;
-use crate::counter::Counter;
+use crate::counter::SpreadCounter;
 use crate::hash::mix_all;
 use crate::io::Region;
 
@@ -54,14 +55,20 @@ pub(crate) struct Pool<F> {
     /// A bit for each set that has a free frame, and the word in which one was last found.
     roomy: Box<[AtomicU64]>,
     roomy_hint: AtomicUsize,
-    /// Held to change `grown` or `limit`. Frames below `grown` are in service.
-    shape: Mutex<()>,
+    /// Held to change `grown` or `limit`. Frames below `grown` are in service. Those from there
+    /// to the number in the lock are being supplied by the kernel.
+    shape: Mutex<u32>,
+    has_grown: Condvar,
+    /// How many threads may wait for the kernel at once.
+    most_growers: u32,
     grown: AtomicU32,
     limit: AtomicU32,
-    free: AtomicU32,
-    lru_clock: AtomicU32,
+    // Apart, since misses change these and every hit reads the fields above.
+    free: CachePadded<AtomicU32>,
+    lru_clock: CachePadded<AtomicU32>,
     pace: growth::Pace,
-    pub evictions: Counter,
+    has_evicted: AtomicBool,
+    pub evictions: SpreadCounter,
 }
 
 impl<F> Pool<F> {
@@ -86,13 +93,16 @@ impl<F> Pool<F> {
             sets: (0..sets).map(|_| OnceLock::new()).collect(),
             roomy: (0..sets.div_ceil(64)).map(|_| AtomicU64::new(0)).collect(),
             roomy_hint: 0.into(),
-            shape: Mutex::new(()),
+            shape: Mutex::new(0),
+            has_grown: Condvar::new(),
+            most_growers: growth::most_growers(crate::numa::cores()),
             grown: 0.into(),
             limit: 0.into(),
-            free: 0.into(),
-            lru_clock: 0.into(),
+            free: Default::default(),
+            lru_clock: Default::default(),
             pace: Default::default(),
-            evictions: Counter::default(),
+            has_evicted: false.into(),
+            evictions: SpreadCounter::default(),
         }
     }
 
@@ -337,6 +347,9 @@ impl<F> Pool<F> {
             }
             tenancy.evicted(&frozen, file);
             self.evictions.add(1);
+            if !self.has_evicted.load(Relaxed) {
+                self.has_evicted.store(true, Relaxed);
+            }
             return Ok(frozen);
         }
         if reach != Reach::Any {
@@ -360,7 +373,7 @@ impl<F> Pool<F> {
         let (set, at) = self.place(frame.at().index);
         frame.assign(id, page);
         self.policy.admit(&mut members.queues, at, frame.at().frame, admission);
-        if self.evictions.get() == 0 {
+        if !self.has_evicted.load(Relaxed) {
             waive_probation(&mut members.queues, at, self.frames_of(set));
         }
         if self.policy == Policy::Lru {

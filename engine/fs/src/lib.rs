@@ -43,6 +43,7 @@ mod numa;
 mod options;
 mod page;
 mod signal;
+mod slab;
 mod stats;
 mod sync;
 mod tier;
@@ -54,12 +55,14 @@ pub mod xarray;
 #[cfg(not(feature = "testing"))]
 mod xarray;
 
+#[doc(hidden)]
+pub use cache::Fetched;
 pub use cache::{Access, Misses};
 pub use choices::{IoMode, Layout, Policy, WriteMode};
 pub use error::{Error, ErrorKind, Result};
 pub use fs::{Attachment, File, Fs, Metadata, ReadRequest};
 #[doc(hidden)]
-pub use fs::{HeldSpace, Place};
+pub use fs::{FetchQueue, HeldSpace, Place};
 pub use options::{FileKind, FsOptions, TierOptions};
 pub use page::PAGE_SIZE;
 pub use stats::{CacheStats, DeviceStats, IoStats, RingStats, Stats, TierStats};

@@ -1,6 +1,8 @@
 //! Waking threads that wait for something to change.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::task::Wake;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
@@ -37,5 +39,11 @@ impl Signal {
         if self.now() == seen {
             self.sleepers.wait_for(&mut lock, at_most);
         }
+    }
+}
+
+impl Wake for Signal {
+    fn wake(self: Arc<Self>) {
+        self.raise();
     }
 }

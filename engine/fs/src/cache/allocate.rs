@@ -226,6 +226,7 @@ impl Cache {
 
     /// Drops the clean ones among the pages, so that they are read from the device again.
     pub fn drop_clean(&self, file: &CachedFile, pages: Range<u64>) {
+        self.forget_lent(file, &pages);
         for (page, _) in file.index.range(pages) {
             if let Some(held) = self.lock(file, page).filter(|it| it.frame.at().state().is_clean())
             {

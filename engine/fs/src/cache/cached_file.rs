@@ -32,6 +32,8 @@ pub(crate) struct CachedFile {
     pub(super) syncing: Mutex<()>,
     pub(super) claims: Claims,
     pub(super) postponed: Postponed,
+    /// It has grown by appends, so it is likely to go on doing so.
+    pub(super) is_appended_to: AtomicBool,
     /// Changed since the last sync began.
     pub(super) unsynced: AtomicBool,
     /// On the list of dirty files.
@@ -44,8 +46,8 @@ pub(crate) struct CachedFile {
     pub is_attached: AtomicBool,
     /// Writable handles.
     pub writers: AtomicU32,
-    /// How many there have been. Raised after `writers`, and before the handle can be used.
-    pub writers_ever: AtomicU32,
+    /// Raised before any bytes below `stored_len` are replaced or cut off.
+    pub(super) rewrites: AtomicU64,
     /// The lowest page written back since the last good sync.
     pub(super) volatile_from: AtomicU64,
     /// From this page on, the store may lack acknowledged writes.
@@ -78,13 +80,14 @@ impl CachedFile {
             resizing: CachePadded::default(),
             appending: Mutex::new(()),
             syncing: Mutex::new(()),
+            is_appended_to: false.into(),
             unsynced: false.into(),
             listed: false.into(),
             eager: 0.into(),
             retired: false.into(),
             is_attached: false.into(),
             writers: 0.into(),
-            writers_ever: 0.into(),
+            rewrites: 0.into(),
             volatile_from: u64::MAX.into(),
             lost_from: u64::MAX.into(),
             failure: OnceLock::new(),
@@ -97,6 +100,11 @@ impl CachedFile {
     #[inline]
     pub fn len(&self) -> u64 {
         self.len.load(SeqCst)
+    }
+
+    /// How much of the file the store may have bytes for.
+    pub(super) fn stored(&self) -> u64 {
+        self.stored_len.load(SeqCst).min(self.len())
     }
 
     pub(super) fn pages(&self) -> u64 {

@@ -3,7 +3,6 @@
 use std::io::IoSliceMut;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 
 use super::allocate::{Claim, Held};
 use super::tiering::Purpose;
@@ -61,7 +60,7 @@ impl Cache {
         first
     }
 
-    fn claim_to_load(
+    pub(super) fn claim_to_load(
         &self,
         file: &Arc<CachedFile>,
         page: u64,
@@ -176,9 +175,8 @@ impl Cache {
     /// Reads the pages' bytes. A hole beyond what was ever written back needs no request.
     pub(super) fn fill(&self, batch: &mut [Loading<'_>]) {
         // Read after the pages were inserted: a truncation either shows here or finds the pages.
-        let stored = |file: &CachedFile| file.stored_len.load(SeqCst).min(file.len());
         // It may also grow again before the bytes arrive, which must not make old ones valid.
-        let stored_before: Vec<_> = batch.iter().map(|loading| stored(loading.file)).collect();
+        let stored_before: Vec<_> = batch.iter().map(|loading| loading.file.stored()).collect();
         let mut runs = Vec::new();
         let mut requests = Vec::new();
         let mut rest = &mut *batch;

@@ -15,7 +15,9 @@ mod binding;
 mod cached_file;
 mod claims;
 mod dflush;
+mod extent;
 mod heirs;
+mod in_flight;
 mod load;
 mod migrate;
 mod nowait;
@@ -33,6 +35,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 pub(crate) use cached_file::CachedFile;
+pub use extent::Fetched;
+pub(crate) use in_flight::InFlight;
 pub use nowait::Misses;
 use parking_lot::Mutex;
 pub use streams::Access;
@@ -55,7 +59,7 @@ struct Counters {
     hits: SpreadCounter,
     misses: SpreadCounter,
     streamed: SpreadCounter,
-    read_ahead: Counter,
+    read_ahead: SpreadCounter,
     flushed_by_writers: Counter,
     flushed_in_background: Counter,
     writer_stalls: Counter,

@@ -4,24 +4,24 @@
 //! two others. That is waste when the reader keeps its own copy of what it wanted.
 
 use std::cell::RefCell;
-use std::io::IoSliceMut;
-use std::sync::atomic::AtomicU16;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
-use super::writeback::run_len;
+use super::extent::{Extent, Fetched, Piece};
+use super::nowait::{Miss, Misses};
 use super::{Cache, CachedFile};
+use crate::error::Result;
 use crate::hash::mix_all;
-use crate::io::{Op, Request};
-use crate::page::{PAGE_BYTES, PAGE_SIZE, pages_of};
+use crate::io::Buffer;
+use crate::page::{PAGE_SIZE, pages_of};
 
-const MOST_PAGES: usize = 4;
+/// Enough for a value of 16 KiB with its key, wherever it starts.
+const MOST_PAGES: usize = 6;
 const REMEMBERED: usize = 8192;
 
-#[repr(C, align(4096))]
-struct Sectors([u8; MOST_PAGES * PAGE_SIZE]);
-
 thread_local! {
-    static SECTORS: RefCell<Box<Sectors>> = RefCell::new(Box::new(Sectors([0; _])));
+    static SECTORS: RefCell<Buffer> = RefCell::new(Buffer::zeroed(MOST_PAGES * PAGE_SIZE));
 }
 
 /// Fingerprints of the pages that were last passed by. Relaxed: a wrong answer misplaces one page.
@@ -43,42 +43,71 @@ impl Passed {
 }
 
 impl Cache {
+    /// Whether a read of a record should move only its sectors. To be asked once for each miss,
+    /// since the second miss of a page is what earns it a frame.
+    pub(super) fn passes_by(&self, file: &CachedFile, bytes: Range<u64>) -> bool {
+        let mut pages = pages_of(bytes);
+        let first = pages.start;
+        pages.end - first <= MOST_PAGES as u64
+            && pages.all(|page| file.index.load(page).is_none())
+            && self.lower.get().is_none()
+            && !self.has_room()
+            && !self.passed.again(file, first)
+    }
+
     /// Fills `buffer` from the device, or says that the read has to go through the cache. That is
     /// also where a failure is met again and reported.
-    pub(super) fn read_past(&self, file: &CachedFile, buffer: &mut [u8], offset: u64) -> bool {
-        let pages = pages_of(offset..offset + buffer.len() as u64);
-        let count = pages.clone().count();
-        if count > MOST_PAGES || self.has_room() || self.lower.get().is_some() {
+    pub(super) fn read_past(&self, file: &Arc<CachedFile>, buffer: &mut [u8], offset: u64) -> bool {
+        let bytes = offset..offset + buffer.len() as u64;
+        if !self.passes_by(file, bytes.clone()) {
             return false;
         }
-        // With no writer and none of the pages cached, the device has their bytes.
-        let writers_before = file.writers_ever.load(SeqCst);
-        let is_stored = file.writers.load(SeqCst) == 0
-            && file.healthy().is_ok()
-            && offset + buffer.len() as u64 <= file.stored_len.load(SeqCst)
-            && pages.clone().all(|page| file.index.load(page).is_none());
-        if !is_stored
-            || run_len(file, pages.clone()) < count
-            || self.passed.again(file, pages.start)
-        {
-            return false;
-        }
-        let location = file.store.locate(pages.start);
-        let part = &file.store.parts[location.lane];
-        let (sector, start) = (part.handle.file.sector_size(), (offset % PAGE_BYTES) as usize);
-        let skipped = start % sector;
-        let len = (skipped + buffer.len()).next_multiple_of(sector);
-        let read = |sectors: &RefCell<Box<Sectors>>| {
-            let bytes = &mut sectors.borrow_mut().0[..len];
-            let at = location.offset + (start - skipped) as u64;
-            let op = Op::Read(vec![IoSliceMut::new(bytes)]);
-            let mut request = Request::new(&*part.handle.file, at, op);
-            part.device.reads.add(len);
-            self.disk.submit(&mut [&mut request]);
-            let is_whole = request.result.is_ok_and(|moved| moved >= skipped + buffer.len());
-            buffer.copy_from_slice(&bytes[skipped..][..buffer.len()]);
+        let Some(extent) = Extent::of(file, bytes) else { return false };
+        let read = |sectors: &RefCell<Buffer>| {
+            let sectors = &mut sectors.borrow_mut()[..extent.len];
+            let is_whole = self.read_extent(file, &extent, sectors);
+            buffer.copy_from_slice(&sectors[extent.in_buffer()]);
             is_whole
         };
-        SECTORS.try_with(read) == Ok(true) && file.writers_ever.load(SeqCst) == writers_before
+        let is_served = SECTORS.try_with(read) == Ok(true) && extent.is_current(file);
+        if is_served {
+            self.call_heirs(file);
+            self.count_passed(&extent);
+        }
+        is_served
+    }
+
+    /// Loads the misses, except that records that pass the cache by are only read, and returned.
+    pub fn fetch_or_pass(&self, mut misses: Misses) -> Result<Fetched> {
+        let fetched = self.take_records(&mut misses);
+        self.fetch(misses).map(|()| fetched)
+    }
+
+    /// Reads the records that pass the cache by, and leaves the other misses.
+    pub fn take_records(&self, misses: &mut Misses) -> Fetched {
+        let mut fetched = Fetched::default();
+        misses.0.retain(|Miss { file, record, .. }| {
+            let Some(extent) = record.clone().and_then(|it| Extent::of(file, it)) else {
+                return true;
+            };
+            let mut buffer = Buffer::zeroed(extent.len);
+            let is_whole = self.read_extent(file, &extent, &mut buffer);
+            if is_whole {
+                self.count_passed(&extent);
+                fetched.push(Piece { file: file.clone(), extent, buffer });
+            }
+            !is_whole
+        });
+        fetched
+    }
+
+    fn read_extent(&self, file: &CachedFile, extent: &Extent, buffer: &mut [u8]) -> bool {
+        let part = extent.part(file);
+        part.device.reads.add(extent.len);
+        extent.is_whole(&self.disk.read(&*part.handle.file, buffer, extent.offset))
+    }
+
+    pub(super) fn count_passed(&self, extent: &Extent) {
+        self.counters.misses.add(extent.pages().count() as u64);
     }
 }

@@ -26,8 +26,12 @@ struct Reading<'a> {
 }
 
 impl Reading<'_> {
+    fn bytes(&self) -> Range<u64> {
+        self.offset..self.offset + self.buffer.len() as u64
+    }
+
     fn pages(&self) -> Range<u64> {
-        pages_of(self.offset..self.offset + self.buffer.len() as u64)
+        pages_of(self.bytes())
     }
 
     #[inline]
@@ -49,13 +53,14 @@ impl Cache {
         if len == 0 {
             return Ok(0);
         }
-        if access == Access::Record
-            && !self.is_impatient()
-            && self.read_past(file, &mut buffer[..len], offset)
-        {
-            self.call_heirs(file);
-            self.counters.misses.add(pages_of(offset..offset + len as u64).count() as u64);
-            return Ok(len);
+        if access == Access::Record {
+            let is_served = match self.is_impatient() {
+                true => nowait::read_lent(file, &mut buffer[..len], offset),
+                false => self.read_past(file, &mut buffer[..len], offset),
+            };
+            if is_served {
+                return Ok(len);
+            }
         }
         let mut reading = Reading {
             file,
@@ -89,7 +94,7 @@ impl Cache {
                     let copy = matches!(entry, Entry::Frame(_))
                         .then(|| self.pin_copy_below(at.frame, reading.file, page));
                     let Some(copy) = copy.flatten() else {
-                        nowait::refuse(self, reading.file, page..reading.pages().end, 0)?;
+                        nowait::refuse(self, reading.file, page..reading.pages().end, 0, None)?;
                         at.wait(seen);
                         continue;
                     };
@@ -135,7 +140,8 @@ impl Cache {
             _ if reading.continues => streams::widen(file.id, widest),
             _ => 0,
         };
-        nowait::refuse(self, file, wanted.clone(), ahead)?;
+        let record = (reading.access == Access::Record).then(|| reading.bytes());
+        nowait::refuse(self, file, wanted.clone(), ahead, record)?;
         let Some(held) = self.load(file, wanted, ahead, reading.access)? else { return Ok(false) };
         reading.copy(overlap, held.frame.bytes());
         if self.has_lost(held.entry) {

@@ -50,6 +50,7 @@ impl Cache {
             file.len()
         };
         file.store.fit(len, most).map_err(|error| self.fail(file, u64::MAX, error))?;
+        file.store.end_preallocation(most);
         Ok(len)
     }
 
@@ -94,6 +95,7 @@ impl Cache {
         }
         file.tenant.note_change(last_page);
         file.stored_len.fetch_min(len, SeqCst);
+        file.rewrites.fetch_add(1, SeqCst);
         outlast_shortage(|| file.store.truncate(len))
             .map_err(|error| self.fail(file, last_page, error))
     }

@@ -27,6 +27,9 @@ impl Cache {
     /// Says where the bytes went.
     pub fn append(&self, file: &Arc<CachedFile>, data: &[u8], access: Access) -> Result<u64> {
         let _appending = file.appending.lock();
+        if !file.is_appended_to.load(SeqCst) {
+            file.is_appended_to.store(true, SeqCst);
+        }
         let offset = file.len();
         self.write(file, data, offset, access).map(|()| offset)
     }

@@ -132,8 +132,13 @@ impl Cache {
             let run;
             (run, rest) = rest.split_at(run_len(file, rest.iter().map(page_of)));
             let (first, last) = (page_of(&run[0]), page_of(&run[run.len() - 1]));
-            file.stored_len.fetch_max((last + 1) * PAGE_BYTES, SeqCst);
+            if file.stored_len.fetch_max((last + 1) * PAGE_BYTES, SeqCst) > first * PAGE_BYTES {
+                file.rewrites.fetch_add(1, SeqCst);
+            }
             let location = file.store.locate(first);
+            if file.is_appended_to.load(SeqCst) {
+                file.store.preallocate(&location, run.len() as u64 * PAGE_BYTES);
+            }
             let part = &file.store.parts[location.lane];
             part.device.writes.add(run.len() * PAGE_SIZE);
             let buffers = run.iter().map(|pinned| IoSlice::new(pinned.bytes())).collect();

@@ -83,7 +83,7 @@ pub(super) fn ensure_flusher(fs: &Fs, device: &Arc<Device>) -> Result<()> {
     let mut workers = fs.0.workers.lock();
     if !device.has_flusher.load(SeqCst) {
         let (shared, flushed) = (fs.shared().clone(), device.clone());
-        let mut node = shared.disk().numa_node(&device.path);
+        let mut node = device.node(shared.disk());
         workers.push(Worker::spawn("flush", shared.cache().dirty.work.clone(), move || {
             node.take().inspect(|&node| shared.cache().topology.move_thread_to(node));
             if shared.cache().flush_device(&flushed) { Duration::ZERO } else { FLUSHER_INTERVAL }

@@ -1,6 +1,7 @@
 //! The public face: [`Fs`], and the state behind it.
 
 mod attachment;
+mod fetch_queue;
 mod fetcher;
 mod file;
 mod maintenance;
@@ -13,15 +14,18 @@ mod reserve;
 mod warmth;
 
 use std::path::Path;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::Poll;
 
 pub use attachment::Attachment;
+pub use fetch_queue::FetchQueue;
 pub use file::{File, ReadRequest};
 pub use namespace::Metadata;
 use parking_lot::Mutex;
 pub use reserve::{HeldSpace, Place};
 
-use crate::cache::{Cache, Misses};
+use crate::cache::{Cache, Fetched, Misses};
 use crate::directory::Context;
 use crate::error::{Context as _, Result, optional};
 use crate::io::{Disk, FdPool, HostDisk, PooledDisk, Stat};
@@ -168,18 +172,54 @@ impl Fs {
         self.shared().cache().without_waiting(reads)
     }
 
+    /// The same for reads that are repeated, which may take their bytes from `fetched`.
+    #[doc(hidden)]
+    pub fn without_waiting_given<T>(
+        &self,
+        fetched: &mut Fetched,
+        reads: impl FnOnce() -> T,
+    ) -> (T, Misses) {
+        self.shared().cache().without_waiting_given(fetched, reads)
+    }
+
     /// Loads the ranges, with all their requests in flight at once.
     pub fn fetch(&self, misses: Misses) -> Result<()> {
         self.shared().cache().fetch(misses)
     }
 
-    /// The same without blocking, on any executor. The misses of concurrent callers share a batch.
-    /// Past 16,384 waiting callers it fails with [`WouldBlock`](crate::ErrorKind::WouldBlock).
+    /// The same without blocking, on any executor. It ends when its own reads do, whatever other
+    /// callers are waiting for. It may fail with [`WouldBlock`](crate::ErrorKind::WouldBlock) once
+    /// 16,384 callers are waiting.
     pub async fn fetch_async(&self, misses: Misses) -> Result<()> {
-        if misses.is_empty() || !self.shared().context.options.background {
-            return self.fetch(misses);
-        }
-        self.0.fetcher.submit(self.shared(), misses)?.await
+        self.start_fetch(misses, false).await.map(drop)
+    }
+
+    /// Like [`fetch_async`](Self::fetch_async), but it starts at once, and a record that passes
+    /// the cache by is returned instead of being loaded.
+    #[doc(hidden)]
+    pub fn fetch_for_repeat(
+        &self,
+        misses: Misses,
+    ) -> impl Future<Output = Result<Fetched>> + Unpin + use<'_> {
+        self.start_fetch(misses, true)
+    }
+
+    fn start_fetch(
+        &self,
+        mut misses: Misses,
+        takes_bytes: bool,
+    ) -> impl Future<Output = Result<Fetched>> + Unpin + use<'_> {
+        let shared = self.shared();
+        shared.cache().prepare(&mut misses, takes_bytes);
+        // The error is an outcome that is known already.
+        let mut reply = match misses.is_empty() || !shared.context.options.background {
+            true => Err(Some(shared.cache().fetch_or_pass(misses))),
+            false => self.0.fetcher.submit(shared, misses).map_err(|error| Some(Err(error))),
+        };
+        std::future::poll_fn(move |context| match &mut reply {
+            Ok(reply) => Pin::new(reply).poll(context),
+            Err(outcome) => outcome.take().map_or(Poll::Pending, Poll::Ready),
+        })
     }
 
     /// Every counter. This asks the kernel for each device's free space.

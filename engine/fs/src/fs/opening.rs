@@ -95,7 +95,6 @@ impl Fs {
         }
         self.shared().cache().begin_writing(file)?;
         file.writers.fetch_add(1, SeqCst);
-        file.writers_ever.fetch_add(1, SeqCst);
         Ok(())
     }
 }

@@ -6,15 +6,16 @@ use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::host_file::{HostFile, stat_of};
-use super::{Disk, DiskFile, FdPool, Open, Request, Stat, uring};
+use super::uring_queue::UringQueue;
+use super::{Disk, DiskFile, FdPool, Open, ReadQueue, Request, Stat, uring};
 use crate::choices::IoMode;
+use crate::counter::SpreadCounter;
 use crate::error::{Error, ErrorKind, Result, is_shortage};
 use crate::stats::IoStats;
 
@@ -32,9 +33,8 @@ pub(crate) struct HostDisk {
     uring_refusal: OnceLock<String>,
     direct_refusal: OnceLock<String>,
     held_dirs: Mutex<Vec<HeldDir>>,
-    // Relaxed: statistics only.
-    batches: AtomicU64,
-    requests: AtomicU64,
+    batches: SpreadCounter,
+    requests: SpreadCounter,
 }
 
 impl HostDisk {
@@ -49,8 +49,8 @@ impl HostDisk {
             uring_refusal: OnceLock::new(),
             direct_refusal: OnceLock::new(),
             held_dirs: Mutex::default(),
-            batches: AtomicU64::new(0),
-            requests: AtomicU64::new(0),
+            batches: SpreadCounter::default(),
+            requests: SpreadCounter::default(),
         };
         match refusal {
             Some(cause) if mode == IoMode::Uring => {
@@ -177,8 +177,8 @@ impl Disk for HostDisk {
     }
 
     fn submit(&self, batch: &mut [&mut Request<'_>]) {
-        self.batches.fetch_add(1, Relaxed);
-        self.requests.fetch_add(batch.len() as u64, Relaxed);
+        self.batches.add(1);
+        self.requests.add(batch.len() as u64);
         // For one request, a plain call is cheaper than a trip through the ring.
         if self.use_uring && batch.len() > 1 {
             // One thread may be refused a ring, for want of descriptors or lockable memory.
@@ -189,6 +189,21 @@ impl Disk for HostDisk {
             }
         }
         batch.iter_mut().for_each(|request| request.run());
+    }
+
+    fn read(&self, file: &dyn DiskFile, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.batches.add(1);
+        self.requests.add(1);
+        file.read_at(&mut [io::IoSliceMut::new(buffer)], offset)
+    }
+
+    fn read_queue(&self) -> Option<Box<dyn ReadQueue + '_>> {
+        match self.use_uring.then(|| UringQueue::new(&self.batches, &self.requests))? {
+            Ok(queue) => return Some(Box::new(queue)),
+            Err(cause) if is_shortage(&cause) => {}
+            Err(cause) => self.note_uring_refusal(&cause),
+        }
+        None
     }
 
     fn random(&self) -> u64 {
@@ -202,8 +217,8 @@ impl Disk for HostDisk {
             backend: if self.use_uring { "uring" } else { "sync" },
             direct: self.direct_refusal.get().is_none(),
             fallbacks: refusals.into_iter().filter_map(|each| each.get().cloned()).collect(),
-            batches: self.batches.load(Relaxed),
-            requests: self.requests.load(Relaxed),
+            batches: self.batches.get(),
+            requests: self.requests.get(),
             ..IoStats::default()
         }
     }

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::{self, IoSlice, IoSliceMut};
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -11,6 +12,9 @@ use rustix::fs::{Advice, AtFlags, FallocateFlags, StatxFlags};
 use super::mapping::HostMapping;
 use super::{DiskFile, Mapping, Stat};
 use crate::page::PAGE_SIZE;
+
+/// With less free space, none is set aside: another file's write might need it.
+const FREE_TO_PREALLOCATE: u64 = 2 << 30;
 
 pub(super) struct HostFile {
     file: fs::File,
@@ -121,6 +125,16 @@ impl DiskFile for HostFile {
         match rustix::fs::fallocate(&self.file, FallocateFlags::empty(), 0, len) {
             Err(rustix::io::Errno::OPNOTSUPP) => self.allocate_by_writing(len),
             result => Ok(result?),
+        }
+    }
+
+    fn preallocate(&self, bytes: Range<u64>) {
+        let free =
+            rustix::fs::fstatvfs(&self.file).map(|it| it.f_bavail.saturating_mul(it.f_frsize));
+        if free.is_ok_and(|free| free >= FREE_TO_PREALLOCATE) {
+            let (flags, len) = (FallocateFlags::KEEP_SIZE, bytes.end - bytes.start);
+            // The write that follows meets any failure that matters.
+            let _ = rustix::fs::fallocate(&self.file, flags, bytes.start, len);
         }
     }
 

@@ -8,11 +8,13 @@ mod fd_pool;
 mod host;
 mod host_file;
 mod mapping;
+mod queue;
 mod region;
 #[cfg(feature = "testing")]
 pub mod sim;
 mod transfer;
 mod uring;
+mod uring_queue;
 
 use std::ffi::OsString;
 use std::fmt::Debug;
@@ -25,6 +27,7 @@ use std::sync::Arc;
 
 pub(crate) use fd_pool::{FdPool, PooledDisk};
 pub(crate) use host::HostDisk;
+pub use queue::{Buffer, EndedRead, QUEUE_DEPTH, QueuedRead, ReadQueue};
 pub(crate) use region::{Losses, Region};
 pub(crate) use transfer::{
     Handle, Upgradable, complete, ensure_dir, list_sorted, outlast_shortage, read_small,
@@ -66,6 +69,10 @@ pub trait Disk: Debug + Send + Sync {
     fn lock(&self, path: &Path) -> io::Result<Box<dyn Send + Sync>>;
     /// Puts every request in flight and returns when each has its result. They run in any order.
     fn submit(&self, batch: &mut [&mut Request<'_>]);
+    /// One read that this thread waits for. Unlike a batch of one, it allocates nothing.
+    fn read(&self, file: &dyn DiskFile, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
+    /// A queue for this thread, unless it can only make calls that wait.
+    fn read_queue(&self) -> Option<Box<dyn ReadQueue + '_>>;
     /// Unpredictable bits, for identities.
     fn random(&self) -> u64;
     /// The back end's name and counters.
@@ -89,6 +96,9 @@ pub trait DiskFile: Send + Sync + std::any::Any {
     /// Reserves space for the first `len` bytes and extends the file to them, so that a store to a
     /// mapping cannot fail.
     fn allocate(&self, len: u64) -> io::Result<()>;
+    /// Sets space aside for `bytes` without changing the length, unless the disk is nearly full.
+    /// It is only a hint. Setting the length to no more than it is gives back what lies beyond.
+    fn preallocate(&self, _bytes: Range<u64>) {}
     /// Like `fstat`.
     fn stat(&self) -> io::Result<Stat>;
     /// Maps the first `len` bytes, shared. `assume_persistent` treats them as persistent memory

@@ -19,8 +19,9 @@ const DEPTH: u32 = 128;
 /// this many first.
 const FIRST_SEND: usize = 4;
 
-/// All that `entry_for` uses.
-const OPCODES: [(u8, &str); 4] = [
+/// All that `entry_for` and the queues use.
+const OPCODES: [(u8, &str); 5] = [
+    (opcode::PollAdd::CODE, "poll"),
     (opcode::Read::CODE, "read"),
     (opcode::Readv::CODE, "readv"),
     (opcode::Writev::CODE, "writev"),
@@ -31,7 +32,7 @@ thread_local! {
     static RING: RefCell<Option<(IoUring, Permit, Kept)>> = const { RefCell::new(None) };
 }
 
-fn new_ring() -> io::Result<IoUring> {
+pub(super) fn new_ring() -> io::Result<IoUring> {
     // Deferred task work (Linux 6.1) spares the thread an interrupt for each completion.
     IoUring::builder()
         .setup_single_issuer()
@@ -99,14 +100,17 @@ fn run(ring: &mut IoUring, batch: &mut [&mut Request<'_>]) {
         }
         for done in ring.completion() {
             in_flight -= 1;
-            batch[done.user_data() as usize].result = usize::try_from(done.result())
-                .map_err(|_| io::Error::from_raw_os_error(-done.result()));
+            batch[done.user_data() as usize].result = bytes_moved(done.result());
         }
     }
 }
 
+pub(super) fn bytes_moved(result: i32) -> io::Result<usize> {
+    usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result))
+}
+
 /// Returns if entering the ring may be tried again.
-fn survive(error: &io::Error) {
+pub(super) fn survive(error: &io::Error) {
     match error.raw_os_error() {
         Some(libc::EINTR | libc::EBUSY) => {}
         Some(libc::EAGAIN | libc::ENOMEM) => {

@@ -1,12 +1,12 @@
 //! The devices that a file layer has met, and their counters.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use crate::counter::Counter;
+use crate::counter::SpreadCounter;
 use crate::io::Disk;
 use crate::stats::DeviceStats;
 
@@ -21,8 +21,8 @@ pub(crate) enum DeviceKey {
 
 #[derive(Debug, Default)]
 pub(crate) struct Traffic {
-    requests: Counter,
-    bytes: Counter,
+    requests: SpreadCounter,
+    bytes: SpreadCounter,
 }
 
 impl Traffic {
@@ -40,6 +40,14 @@ pub(crate) struct Device {
     pub reads: Traffic,
     pub writes: Traffic,
     pub has_flusher: AtomicBool,
+    node: OnceLock<Option<usize>>,
+}
+
+impl Device {
+    /// The NUMA node nearest to it, if known.
+    pub fn node(&self, disk: &dyn Disk) -> Option<usize> {
+        *self.node.get_or_init(|| disk.numa_node(&self.path))
+    }
 }
 
 #[derive(Default)]
@@ -60,6 +68,7 @@ impl Devices {
             reads: Traffic::default(),
             writes: Traffic::default(),
             has_flusher: AtomicBool::new(false),
+            node: OnceLock::new(),
         });
         devices.push(device.clone());
         device

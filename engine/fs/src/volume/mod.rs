@@ -16,6 +16,7 @@ mod device;
 mod files;
 mod labels;
 mod membership;
+mod preallocation;
 mod store;
 mod survey;
 mod twins;

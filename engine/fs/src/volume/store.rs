@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use super::descriptor::{Descriptor, Location};
 use super::device::Device;
+use super::preallocation::Preallocation;
 use crate::error::{Error, ErrorKind, Result};
 use crate::hash::mix_all;
 use crate::io::{Disk, Handle, Op, Open, Request, Upgradable, complete};
@@ -29,6 +30,8 @@ pub(crate) struct Store {
     /// The name that the file was opened by, for messages.
     path: PathBuf,
     pub parts: Vec<Part>,
+    /// One for each part.
+    preallocations: Box<[Preallocation]>,
     striping: Option<Striping>,
     /// What the file held when it was opened is durable. Until this is known, a killed process or
     /// an earlier handle may have left bytes or a descriptor that a power loss would take back.
@@ -42,6 +45,7 @@ impl Store {
         Self {
             path: part.handle.path.clone(),
             parts: vec![part],
+            preallocations: [Preallocation::default()].into(),
             striping: None,
             is_settled: false.into(),
             is_writable: how.write.into(),
@@ -65,6 +69,7 @@ impl Store {
         let (path, recorded_len) = (name.path.clone(), descriptor.len.into());
         Ok(Self {
             path,
+            preallocations: parts.iter().map(|_| Preallocation::default()).collect(),
             parts,
             striping: Some(Striping { name: name.into(), descriptor, recorded_len }),
             is_settled: false.into(),
@@ -164,6 +169,26 @@ impl Store {
             }
         }
         Ok(())
+    }
+
+    /// Called before `len` bytes are written there.
+    pub fn preallocate(&self, at: &Location, len: u64) {
+        if let Some(bytes) = self.preallocations[at.lane].before_writing(at.offset..at.offset + len)
+        {
+            self.parts[at.lane].handle.file.preallocate(bytes);
+        }
+    }
+
+    /// Gives back the space that was set aside beyond `most` bytes, after a `fit` to as many.
+    pub fn end_preallocation(&self, most: u64) {
+        let lanes = (0..self.parts.len()).filter(|&lane| self.preallocations[lane].end());
+        for lane in lanes {
+            let (handle, len) = (&self.parts[lane].handle, self.part_len(lane, most));
+            // Only a call that does not lengthen the part frees what lies beyond its end. A failure
+            // costs that space until the file goes.
+            let is_short = handle.stat().is_ok_and(|stat| stat.len < len);
+            let _ = (0..=u8::from(is_short)).try_for_each(|_| handle.set_len(len));
+        }
     }
 
     /// Cuts the file short. The descriptor goes first, since it may never promise missing bytes.

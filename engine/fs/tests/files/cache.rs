@@ -175,8 +175,9 @@ fn a_read_for_a_record_passes_a_full_cache_by_until_it_recurs() {
     assert_eq!(fs.stats().cache.used_pages, 64, "while there is room, pages are kept");
     assert_eq!([(); 3].map(|()| evictions_of_read(100 * PAGE + 3001)), [0, 2, 0]);
     assert_eq!(evictions_of_read(256 * PAGE - 7), 0);
-    let _writer = fs.open_writable(scratch.path("file")).unwrap();
-    assert_eq!(evictions_of_read(200 * PAGE), 1, "the device may be behind a writer");
+    let before = ALLOCATIONS.get();
+    file.read_at_with(&mut [0; 1100], 200 * PAGE + 3500, Access::Record).unwrap();
+    assert_eq!(ALLOCATIONS.get(), before);
 }
 
 #[test]

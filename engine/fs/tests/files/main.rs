@@ -10,7 +10,9 @@ mod logs;
 mod machines;
 mod many_logs;
 mod mapping_faults;
+mod misses;
 mod model;
+mod preallocation;
 mod tier;
 mod volume;
 

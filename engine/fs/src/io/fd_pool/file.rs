@@ -238,6 +238,12 @@ impl DiskFile for PooledFile {
         self.change(|file| file.allocate(len))
     }
 
+    fn preallocate(&self, bytes: std::ops::Range<u64>) {
+        if let Ok(lease) = self.lease(Patience::GiveUp) {
+            lease.file.preallocate(bytes);
+        }
+    }
+
     fn stat(&self) -> io::Result<Stat> {
         let stat = self.stat_with_hidden_name()?;
         let hidden = self.state.lock().hidden.is_some();

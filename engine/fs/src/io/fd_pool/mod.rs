@@ -10,6 +10,7 @@
 mod budget;
 mod file;
 mod identity;
+mod queue;
 mod renaming;
 
 use std::any::Any;
@@ -21,8 +22,9 @@ use std::sync::Arc;
 use budget::Patience;
 pub(crate) use budget::{FdPool, Kept, Permit};
 use file::PooledFile;
+use queue::PooledQueue;
 
-use super::{Disk, DiskFile, Op, Open, Request, Stat};
+use super::{Disk, DiskFile, Op, Open, ReadQueue, Request, Stat};
 use crate::stats::IoStats;
 
 #[derive(Debug)]
@@ -153,6 +155,16 @@ impl Disk for PooledDisk {
         while done < batch.len() {
             done += self.submit_some(&mut batch[done..]);
         }
+    }
+
+    fn read(&self, file: &dyn DiskFile, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        let file = (file as &dyn Any).downcast_ref::<PooledFile>();
+        let lease = file.ok_or(io::ErrorKind::InvalidInput)?.lease(Patience::Wait)?;
+        self.disk.read(&*lease.file, buffer, offset)
+    }
+
+    fn read_queue(&self) -> Option<Box<dyn ReadQueue + '_>> {
+        Some(Box::new(PooledQueue::new(self.disk.read_queue()?)))
     }
 
     fn random(&self) -> u64 {

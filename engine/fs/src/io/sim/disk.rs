@@ -11,8 +11,9 @@ use super::SimDisk;
 use super::faults::{self, Call, Fault};
 use super::file::{SimFile, SimLock};
 use super::names::{Id, Name};
+use super::queue::SimQueue;
 use super::world::{World, normalized};
-use crate::io::{Disk, DiskFile, Open, Request, Stat};
+use crate::io::{Disk, DiskFile, Op, Open, ReadQueue, Request, Stat};
 use crate::stats::IoStats;
 
 impl SimDisk {
@@ -148,6 +149,16 @@ impl Disk for SimDisk {
         machine.world.rng.shuffle(&mut order);
         drop(machine);
         order.into_iter().for_each(|index| batch[index].run());
+    }
+
+    fn read(&self, file: &dyn DiskFile, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        let mut request = Request::new(file, offset, Op::Read(vec![io::IoSliceMut::new(buffer)]));
+        self.submit(&mut [&mut request]);
+        request.result
+    }
+
+    fn read_queue(&self) -> Option<Box<dyn ReadQueue + '_>> {
+        Some(Box::new(SimQueue { disk: self, in_flight: Vec::new() }))
     }
 
     fn random(&self) -> u64 {

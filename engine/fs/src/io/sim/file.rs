@@ -26,7 +26,7 @@ const ALL_PAGES: Range<u64> = 0..u64::MAX;
 pub(super) struct SimFile {
     disk: SimDisk,
     id: Id,
-    path: PathBuf,
+    pub path: PathBuf,
     how: Open,
 }
 
@@ -92,6 +92,7 @@ impl SimFile {
 
 impl DiskFile for SimFile {
     fn read_at(&self, buffers: &mut [IoSliceMut<'_>], offset: u64) -> io::Result<usize> {
+        self.disk.wait_while_held(&self.path);
         let mut len = self.checked_len(buffers, offset)?;
         let (mut machine, fault) = self.disk.begin(Call::Read, &self.path, format_args!(""));
         faults::outcome(fault)?;

@@ -20,6 +20,7 @@ mod faults;
 mod file;
 mod memory;
 mod names;
+mod queue;
 #[cfg(test)]
 mod tests;
 mod tools;
@@ -63,6 +64,8 @@ struct Shared {
     machine: Mutex<Machine>,
     crashed: AtomicBool,
     interloper: Mutex<Option<Interloper>>,
+    /// The file whose reads do not end.
+    held: Mutex<Option<PathBuf>>,
 }
 
 /// A path, and what to do when it is next opened for writing or removed.
@@ -109,6 +112,7 @@ impl SimDisk {
             machine: Mutex::new(machine),
             crashed: AtomicBool::new(false),
             interloper: Mutex::default(),
+            held: Mutex::default(),
         }))
     }
 

@@ -1,7 +1,7 @@
 //! Finding one key.
 
 use bytes::Bytes;
-use tierkv_fs::Misses;
+use tierkv_fs::{Fetched, Misses};
 
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::limits::check_size;
@@ -126,7 +126,21 @@ impl<'a> Source<'a> {
 
     /// Runs `read` without waiting. A large value over the limit is refused before it is fetched.
     pub fn attempt<T>(&self, read: impl FnOnce() -> Result<T>) -> Attempt<T> {
-        match self.engine.without_waiting(read) {
+        self.judge(self.engine.without_waiting(read))
+    }
+
+    /// The same for a read that may be served by what earlier attempts have had fetched.
+    pub fn attempt_given<T>(
+        &self,
+        fetched: &mut Fetched,
+        read: impl FnOnce() -> Result<T>,
+    ) -> Attempt<T> {
+        let read = || Restriction::NoOpening.during(read);
+        self.judge(self.engine.fs.without_waiting_given(fetched, read))
+    }
+
+    fn judge<T>(&self, outcome: (Result<T>, Misses)) -> Attempt<T> {
+        match outcome {
             (Err(_), misses) if !misses.is_empty() => match misses.longest() {
                 ..LARGE_READ_BYTES => Attempt::Lacks(misses),
                 bytes if bytes - READ_OVERHEAD_BYTES <= self.max_bytes => Attempt::MustWait,

@@ -51,7 +51,44 @@ fn the_misses_of_a_multi_get_go_to_the_disk_together() {
             values.unwrap().into_iter().eq(indexes.iter().map(|&it| Some(noise(it, 1000).into())))
         );
         assert!(after.requests - before.requests >= 60);
-        assert!(after.batches - before.batches <= 6, "{before:?} {after:?}");
+        // How a ring's own thread groups its reads depends on when they reach it.
+        assert!(asynchronous || after.batches - before.batches <= 20, "{before:?} {after:?}");
+    }
+}
+
+#[test]
+fn reads_that_do_not_wait_pass_a_full_cache_by() {
+    for values in ["enable_blob_files=false", "enable_blob_files=true;min_blob_size=512"] {
+        pass_a_full_cache_by(&fresh(options().memory(32 << 20).rocksdb_options(values)).0);
+    }
+}
+
+fn pass_a_full_cache_by(db: &Db) {
+    const KEYS: u64 = 40_000;
+    (0..KEYS).for_each(|index| assert!(db.put(key(index), noise(index, 1000)).is_ok()));
+    db.flush().unwrap();
+    type Read = fn(&Db, &[String]) -> Vec<Option<bytes::Bytes>>;
+    let reads: [Read; 3] = [
+        |db, keys| db.multi_get(keys).unwrap(),
+        |db, keys| block_on(db.multi_get_async(keys)).unwrap(),
+        |db, keys| keys.iter().map(|key| block_on(db.get_async(key)).unwrap()).collect(),
+    ];
+    let mut starts = (0..).map(|round| round * 20 % 400 + round / 20);
+    for read in reads {
+        // The governor and compactions move pages too, so one quiet round is enough.
+        eventually("records are read without evictions", || {
+            let snapshot = db.snapshot();
+            assert_eq!(snapshot.scan(KeyRange::all()).count() as u64, KEYS);
+            let indexes: Vec<_> = (starts.next().unwrap()..KEYS).step_by(400).collect();
+            let keys: Vec<_> = indexes.iter().copied().map(key).collect();
+            let before = db.stats().fs.cache;
+            let values = read(db, &keys);
+            let after = db.stats().fs.cache;
+            assert!(values.into_iter().eq(indexes.iter().map(|&it| Some(noise(it, 1000).into()))));
+            let loaded = after.evictions + after.used_pages;
+            let loaded = loaded.abs_diff(before.evictions + before.used_pages);
+            after.misses - before.misses > 20 + 4 * loaded
+        });
     }
 }
 

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
+use tierkv_fs::Fetched;
 
 use self::multi::MultiGet;
 pub use self::scan::Scan;
@@ -81,16 +82,17 @@ impl Reader {
             Probe::Hit(stored, _) => return source.value(stored),
             Probe::Miss(ticket) => ticket,
         };
+        let mut fetched = Fetched::default();
         for _ in 0..multi::MAX_ROUNDS {
-            let fetched = match source.attempt(|| source.load(key.as_ref(), ticket)) {
+            let load = || source.load(key.as_ref(), ticket);
+            let misses = match source.attempt_given(&mut fetched, load) {
                 Attempt::Done(stored) => return source.value(stored?),
-                Attempt::Lacks(misses) => self.engine.fs.fetch_async(misses).await,
+                Attempt::Lacks(misses) => misses,
                 Attempt::MustWait => break,
             };
             // The waiting read reports a failure, with the name of the file.
-            if fetched.is_err() {
-                break;
-            }
+            let Ok(more) = self.engine.fs.fetch_for_repeat(misses).await else { break };
+            fetched.merge(more);
         }
         source.value(self.clone().load_on_read_thread(key.as_ref(), ticket, source.time).await?)
     }

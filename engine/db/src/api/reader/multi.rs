@@ -1,9 +1,13 @@
-//! Many keys from one view, with their disk reads in flight together.
+//! Many keys from one view, with their disk reads in flight together. Each key is read again as
+//! soon as its own bytes are in, while the devices work on the others.
 
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::Poll;
 
 use bytes::Bytes;
-use tierkv_fs::Misses;
+use tierkv_fs::{Fetched, Misses};
 
 use super::Reader;
 use crate::base::error::{Error, ErrorKind, Result};
@@ -15,14 +19,37 @@ use crate::parts::records::{Probe, Ticket};
 /// cache may lose them again before it is repeated. After this many fetches it simply waits.
 pub(super) const MAX_ROUNDS: usize = 8;
 
-/// Keys whose pages are fetched together: enough to fill the devices' queues, and few enough that
-/// the first is still cached when the last arrives.
+/// Keys that wait for the disk at one time: enough to fill the devices' queues.
 const WINDOW: usize = 64;
 
-#[derive(Clone, Copy)]
 struct Wanted {
     index: usize,
     ticket: Option<Ticket>,
+    rounds: usize,
+    fetched: Fetched,
+}
+
+impl Wanted {
+    fn new(index: usize, ticket: Option<Ticket>) -> Self {
+        Self { index, ticket, rounds: 0, fetched: Fetched::default() }
+    }
+
+    fn after(mut self, fetch: tierkv_fs::Result<Fetched>) -> Self {
+        self.rounds += 1;
+        match fetch {
+            Ok(fetched) => self.fetched.merge(fetched),
+            // The waiting read reports the failure, with the name of the file.
+            Err(_) => self.rounds = MAX_ROUNDS,
+        }
+        self
+    }
+}
+
+/// What a key needs after an attempt.
+enum Need {
+    Nothing,
+    Fetch(Misses),
+    WaitingRead,
 }
 
 pub(super) struct MultiGet<'r> {
@@ -53,7 +80,7 @@ impl<'r> MultiGet<'r> {
         if reader.moment.is_some() {
             engine.memory.note_table_reads(keys.len() as u64);
             this.time = reader.time();
-            this.wanted.extend((0..keys.len()).map(|index| Wanted { index, ticket: None }));
+            this.wanted.extend((0..keys.len()).map(|index| Wanted::new(index, None)));
             return Ok(this);
         }
 
@@ -79,75 +106,62 @@ impl<'r> MultiGet<'r> {
         for (index, probe) in probes.into_iter().enumerate() {
             match probe {
                 Probe::Hit(stored, _) => this.accept(index, Ok(stored))?,
-                Probe::Miss(ticket) => this.wanted.push(Wanted { index, ticket }),
+                Probe::Miss(ticket) => this.wanted.push(Wanted::new(index, ticket)),
             }
         }
         Ok(this)
     }
 
     pub fn finish<K: AsRef<[u8]>>(mut self, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
-        while let Some(mut window) = self.next_window() {
-            for _ in 0..MAX_ROUNDS {
-                let Some(misses) = self.attempt(keys, &mut window)? else { break };
-                // The waiting read below reports a failure, with the name of the file.
-                if self.reader.engine.fs.fetch(misses).is_err() {
-                    break;
+        let mut untried = std::mem::take(&mut self.wanted).into_iter();
+        let mut queue = self.reader.engine.fs.fetch_queue::<Wanted>();
+        loop {
+            let next = if queue.pending() < WINDOW { untried.next() } else { None };
+            let next = next.or_else(|| queue.pop().map(|(wanted, fetch)| wanted.after(fetch)));
+            let Some(mut wanted) = next else { return self.into_values() };
+            let key = keys[wanted.index].as_ref();
+            match self.attempt(key, &mut wanted)? {
+                Need::Nothing => {}
+                Need::Fetch(misses) => queue.push(wanted, misses),
+                Need::WaitingRead => {
+                    self.accept(wanted.index, self.source().load(key, wanted.ticket))?;
                 }
             }
-            for Wanted { index, ticket } in window {
-                self.accept(index, self.source().load(keys[index].as_ref(), ticket))?;
-            }
         }
-        self.into_values()
     }
 
     pub async fn finish_async<K: AsRef<[u8]>>(mut self, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
-        let engine = &self.reader.engine;
-        while let Some(mut window) = self.next_window() {
-            for _ in 0..MAX_ROUNDS {
-                let Some(misses) = self.attempt(keys, &mut window)? else { break };
-                if engine.fs.fetch_async(misses).await.is_err() {
-                    break;
+        let mut untried = std::mem::take(&mut self.wanted).into_iter();
+        let (fs, mut fetches) = (&self.reader.engine.fs, Vec::new());
+        loop {
+            let next = if fetches.len() < WINDOW { untried.next() } else { None };
+            let mut wanted = match next {
+                Some(wanted) => wanted,
+                None if fetches.is_empty() => return self.into_values(),
+                None => first_fetched(&mut fetches).await,
+            };
+            match self.attempt(keys[wanted.index].as_ref(), &mut wanted)? {
+                Need::Nothing => {}
+                Need::Fetch(misses) => fetches.push((wanted, fs.fetch_for_repeat(misses))),
+                Need::WaitingRead => {
+                    let mut reader = self.reader.max_bytes(self.room());
+                    reader.moment = reader.moment.or(self.moment.clone());
+                    let key = keys[wanted.index].as_ref();
+                    let stored = reader.load_on_read_thread(key, wanted.ticket, self.time).await;
+                    self.accept(wanted.index, stored)?;
                 }
             }
-            if window.is_empty() {
-                continue;
-            }
-            let mut reader = self.reader.clone();
-            reader.moment = reader.moment.or(self.moment.clone());
-            for Wanted { index, ticket } in window {
-                let (reader, key) = (reader.max_bytes(self.room()), keys[index].as_ref());
-                let stored = reader.load_on_read_thread(key, ticket, self.time).await;
-                self.accept(index, stored)?;
-            }
         }
-        self.into_values()
     }
 
-    fn next_window(&mut self) -> Option<Vec<Wanted>> {
-        let rest = self.wanted.len().saturating_sub(WINDOW);
-        (!self.wanted.is_empty()).then(|| self.wanted.split_off(rest))
-    }
-
-    /// Reads what it can without waiting. The rest stays in `window`, and lacks what is returned.
-    fn attempt<K: AsRef<[u8]>>(
-        &mut self,
-        keys: &[K],
-        window: &mut Vec<Wanted>,
-    ) -> Result<Option<Misses>> {
-        let mut lacking = Misses::default();
-        for wanted in std::mem::take(window) {
-            let source = self.source();
-            match source.attempt(|| source.load(keys[wanted.index].as_ref(), wanted.ticket)) {
-                Attempt::Done(stored) => self.accept(wanted.index, stored)?,
-                Attempt::Lacks(misses) => {
-                    lacking.merge(misses);
-                    window.push(wanted);
-                }
-                Attempt::MustWait => window.push(wanted),
-            }
-        }
-        Ok((!lacking.is_empty()).then_some(lacking))
+    /// Reads the key if that takes no waiting.
+    fn attempt(&mut self, key: &[u8], wanted: &mut Wanted) -> Result<Need> {
+        let source = self.source();
+        Ok(match source.attempt_given(&mut wanted.fetched, || source.load(key, wanted.ticket)) {
+            Attempt::Done(stored) => self.accept(wanted.index, stored).map(|()| Need::Nothing)?,
+            Attempt::Lacks(misses) if wanted.rounds < MAX_ROUNDS => Need::Fetch(misses),
+            Attempt::Lacks(_) | Attempt::MustWait => Need::WaitingRead,
+        })
     }
 
     /// Past the limit it only counts, so that the error can say how much the whole result needs.
@@ -187,4 +201,20 @@ impl<'r> MultiGet<'r> {
             ..source
         }
     }
+}
+
+/// Takes out the oldest key whose fetch has ended.
+async fn first_fetched<F>(fetches: &mut Vec<(Wanted, F)>) -> Wanted
+where
+    F: Future<Output = tierkv_fs::Result<Fetched>> + Unpin,
+{
+    poll_fn(|context| {
+        for position in 0..fetches.len() {
+            if let Poll::Ready(fetch) = Pin::new(&mut fetches[position].1).poll(context) {
+                return Poll::Ready(fetches.remove(position).0.after(fetch));
+            }
+        }
+        Poll::Pending
+    })
+    .await
 }

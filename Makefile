@@ -23,7 +23,7 @@ crash-test: setup
 
 lint: setup lint-scripts
 	cargo fmt --all --check
-	cargo clippy --workspace --all-targets --locked -- -D warnings
+	cargo clippy --workspace --all-targets --locked --features tierkv-ycsb/peers -- -D warnings
 	cargo check --workspace --locked
 	RUSTDOCFLAGS='-D warnings' cargo doc --workspace --no-deps --locked
 
@@ -35,7 +35,8 @@ lint-scripts:
 	python=$$(scripts/python-env.sh scripts/requirements.txt) && \
 		"$$python" -m ruff check && "$$python" -m ruff format --check && "$$python" -m mypy
 
-bench: build
+bench: setup
+	cargo build --release --locked --features tierkv-ycsb/peers
 	target/release/tierkv-bench compare --dir target/bench --out target/bench $(ARGS)
 
 examples: setup

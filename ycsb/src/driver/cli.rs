@@ -21,14 +21,16 @@ Properties of the back ends:
   embedded  tierkv.dir, tierkv.memory, and any other storage setting of `tierkv serve`
   grpc      tierkv.endpoint=HOST:PORT
   rocksdb   rocksdb.dir, rocksdb.memory, rocksdb.direct=true|false,
-            rocksdb.mode=default|block-cache|row-cache|mmap
+            rocksdb.mode=default|block-cache|row-cache|mmap|blob|blob-row-cache
+  fjall     fjall.dir, fjall.memory, fjall.blobs=true|false
+  lmdb      lmdb.dir, lmdb.write_map=true|false
 
 Example:
   tierkv-ycsb load embedded -P workloada -p tierkv.dir=data -p recordcount=100000
   tierkv-ycsb run embedded -P workloada -p tierkv.dir=data -p recordcount=100000 \\
       -p operationcount=1000000 -threads 4 -s";
 
-/// Runs YCSB's core workloads against tierkv or stock RocksDB
+/// Runs YCSB's core workloads against tierkv, stock RocksDB, fjall or LMDB
 #[derive(Debug, Parser)]
 #[command(name = "tierkv-ycsb", version, after_help = AFTER_HELP, args_override_self = true)]
 #[command(arg_required_else_help = true)]

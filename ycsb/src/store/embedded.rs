@@ -3,11 +3,12 @@
 use std::hint::black_box;
 use std::ops::ControlFlow;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::Instant;
 
 use anyhow::Result;
 use tierkv::{Db, KeyRange, Options, WriteOptions};
 
+use super::quiet::await_quiet;
 use super::{Session, Store};
 use crate::properties::Properties;
 
@@ -48,13 +49,16 @@ impl Store for Db {
         Some(Db::stats(self).fs)
     }
 
-    fn settle(&self) -> Result<()> {
+    fn settle(&self) -> Result<Instant> {
         self.flush()?;
-        while Db::stats(self).compaction.busy {
+        await_quiet(|| {
             self.health()?;
-            std::thread::sleep(Duration::from_millis(10));
-        }
-        Ok(())
+            let stats = Db::stats(self);
+            let chores: u64 = stats.upkeep.work.iter().map(|work| work.runs).sum();
+            // Upkeep counts a chore when it ends. Until then only its reads show it.
+            let reads: u64 = stats.fs.devices.iter().map(|device| device.reads).sum();
+            Ok((!stats.compaction.busy).then_some(chores + reads))
+        })
     }
 
     fn compact(&self) -> Result<()> {

@@ -1,16 +1,32 @@
 //! The databases that the driver can run against.
 
 mod embedded;
+#[cfg(feature = "peers")]
+mod fjall;
 mod grpc;
+#[cfg(feature = "peers")]
+mod lmdb;
 mod null;
+mod quiet;
 mod stock;
 
-use anyhow::{Result, bail};
+use std::time::Instant;
+
+use anyhow::{Result, bail, ensure};
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::stock::Mode as StockMode;
 use crate::properties::Properties;
+
+const MIB: u64 = 1 << 20;
+
+/// The size from which the peers that can do so keep a value apart from its key.
+const MIN_BLOB_BYTES: u32 = 512;
+
+/// Why fjall and LMDB cannot run in a build without their feature.
+pub(crate) const NO_PEERS: &str =
+    "this build has neither fjall nor LMDB; use `make bench`, or build with `--features peers`";
 
 /// An open database. Only sessions are needed for a run; the rest serves the benchmarks.
 pub(crate) trait Store: Sync {
@@ -27,8 +43,9 @@ pub(crate) trait Store: Sync {
         None
     }
 
-    /// Flushes the memtables and waits until no compaction is due.
-    fn settle(&self) -> Result<()> {
+    /// Flushes the memtables and waits until no compaction is due. Returns when the work ended,
+    /// which may be a moment before that was certain.
+    fn settle(&self) -> Result<Instant> {
         bail!("this back end cannot wait for compaction")
     }
 
@@ -64,6 +81,10 @@ pub(crate) enum Backend {
     Grpc,
     /// Stock RocksDB in this process
     Rocksdb,
+    /// fjall in this process; needs the cargo feature `peers`
+    Fjall,
+    /// LMDB in this process; needs the cargo feature `peers`
+    Lmdb,
     /// No database, to show the driver's own cost
     Null,
 }
@@ -73,23 +94,35 @@ pub(crate) enum StoreSettings {
     Embedded(Box<embedded::Settings>),
     Grpc(grpc::Settings),
     Stock(stock::Settings),
+    #[cfg(feature = "peers")]
+    Fjall(fjall::Settings),
+    #[cfg(feature = "peers")]
+    Lmdb(lmdb::Settings),
     Null,
 }
 
 impl StoreSettings {
     pub fn from_properties(backend: Backend, properties: &mut Properties) -> Result<Self> {
-        let (settings, foreign): (_, &[&str]) = match backend {
+        let settings = match backend {
             Backend::Embedded => {
-                let settings = embedded::Settings::from_properties(properties)?;
-                (Self::Embedded(Box::new(settings)), &["rocksdb.", "tierkv.endpoint"])
+                Self::Embedded(Box::new(embedded::Settings::from_properties(properties)?))
             }
-            Backend::Grpc => {
-                (Self::Grpc(grpc::Settings::from_properties(properties)?), &["rocksdb.", "tierkv."])
-            }
-            Backend::Rocksdb => {
-                (Self::Stock(stock::Settings::from_properties(properties)?), &["tierkv."])
-            }
-            Backend::Null => (Self::Null, &["rocksdb.", "tierkv."]),
+            Backend::Grpc => Self::Grpc(grpc::Settings::from_properties(properties)?),
+            Backend::Rocksdb => Self::Stock(stock::Settings::from_properties(properties)?),
+            #[cfg(feature = "peers")]
+            Backend::Fjall => Self::Fjall(fjall::Settings::from_properties(properties)?),
+            #[cfg(feature = "peers")]
+            Backend::Lmdb => Self::Lmdb(lmdb::Settings::from_properties(properties)?),
+            #[cfg(not(feature = "peers"))]
+            Backend::Fjall | Backend::Lmdb => bail!(NO_PEERS),
+            Backend::Null => Self::Null,
+        };
+        let foreign: &[&str] = match backend {
+            Backend::Embedded => &["rocksdb.", "fjall.", "lmdb.", "tierkv.endpoint"],
+            Backend::Rocksdb => &["tierkv.", "fjall.", "lmdb."],
+            Backend::Fjall => &["tierkv.", "rocksdb.", "lmdb."],
+            Backend::Lmdb => &["tierkv.", "rocksdb.", "fjall."],
+            Backend::Grpc | Backend::Null => &["tierkv.", "rocksdb.", "fjall.", "lmdb."],
         };
         for prefix in foreign {
             for property in properties.take_prefixed(prefix) {
@@ -104,9 +137,23 @@ impl StoreSettings {
             Self::Embedded(settings) => Box::new(settings.open()?),
             Self::Grpc(settings) => Box::new(settings),
             Self::Stock(settings) => Box::new(settings.open()?),
+            #[cfg(feature = "peers")]
+            Self::Fjall(settings) => Box::new(settings.open()?),
+            #[cfg(feature = "peers")]
+            Self::Lmdb(settings) => Box::new(settings.open()?),
             Self::Null => Box::new(null::Null),
         })
     }
+}
+
+/// Takes the property that says how much memory a peer sizes itself for.
+fn memory(properties: &mut Properties, name: &str) -> Result<u64> {
+    let memory = properties.parsed(name, |text| {
+        let bytes = tierkv::settings::parse_size(text)?;
+        ensure!((32 * MIB..=1 << 42).contains(&bytes), "expected a size from 32MiB to 4TiB");
+        Ok(bytes)
+    })?;
+    Ok(memory.unwrap_or(1024 * MIB))
 }
 
 /// Takes the property that names a back end's directory.

@@ -2,6 +2,7 @@
 
 use std::hint::black_box;
 use std::path::PathBuf;
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use rocksdb::{
@@ -11,10 +12,8 @@ use rocksdb::{
 use tierkv::settings::parse_size;
 use tierkv::tuning;
 
-use super::{Session, Store};
+use super::{MIB, MIN_BLOB_BYTES, Session, Store};
 use crate::properties::{Properties, Property};
-
-const MIB: u64 = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Mode {
@@ -26,10 +25,21 @@ pub(crate) enum Mode {
     RowCache,
     /// Tables are mapped, and the kernel's cache has the memory.
     Mmap,
+    /// Values in blob files, and all spare memory in one cache for blocks and blobs.
+    Blob,
+    /// The same, with a small row cache.
+    BlobRowCache,
 }
 
 impl Mode {
-    const ALL: [Self; 4] = [Self::Default, Self::BlockCache, Self::RowCache, Self::Mmap];
+    const ALL: [Self; 6] = [
+        Self::Default,
+        Self::BlockCache,
+        Self::RowCache,
+        Self::Mmap,
+        Self::Blob,
+        Self::BlobRowCache,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -37,7 +47,17 @@ impl Mode {
             Self::BlockCache => "block-cache",
             Self::RowCache => "row-cache",
             Self::Mmap => "mmap",
+            Self::Blob => "blob",
+            Self::BlobRowCache => "blob-row-cache",
         }
+    }
+
+    pub fn has_blobs(self) -> bool {
+        matches!(self, Self::Blob | Self::BlobRowCache)
+    }
+
+    pub fn has_row_cache(self) -> bool {
+        matches!(self, Self::RowCache | Self::BlobRowCache)
     }
 
     /// The sizes of the block cache and the row cache. Memtables are charged to the block cache,
@@ -54,7 +74,9 @@ impl Mode {
                 (blocks, spare.saturating_sub(blocks))
             }
             Self::Mmap => (memtables + memory / 8, 0),
-            Self::Default | Self::BlockCache => (spare, 0),
+            // A cached row holds only the place of its blob, so the blobs still need the most.
+            Self::BlobRowCache => (spare - spare / 8, spare / 8),
+            Self::Default | Self::BlockCache | Self::Blob => (spare, 0),
         }
     }
 }
@@ -74,12 +96,7 @@ impl Settings {
             !(direct && mode == Mode::Mmap),
             "rocksdb.direct=true cannot go with rocksdb.mode=mmap"
         );
-        let memory = properties.parsed("rocksdb.memory", |text| {
-            let bytes = parse_size(text)?;
-            ensure!((32 * MIB..=1 << 42).contains(&bytes), "expected a size from 32MiB to 4TiB");
-            Ok(bytes)
-        })?;
-        let memory = memory.unwrap_or(1024 * MIB);
+        let memory = super::memory(properties, "rocksdb.memory")?;
         let headroom = properties.parsed("rocksdb.headroom", parse_size)?.unwrap_or(0);
         let (blocks, rows) = mode.cache_sizes(memory, headroom);
         let mut cache_size = |name| {
@@ -95,7 +112,7 @@ impl Settings {
 
         let mut options = match mode {
             Mode::Default => Options::default(),
-            _ => tuned(memory, blocks.max(MIB), rows),
+            _ => tuned(mode, memory, blocks.max(MIB), rows)?,
         };
         options.create_if_missing(true);
         options.set_allow_mmap_reads(mode == Mode::Mmap);
@@ -117,7 +134,7 @@ impl Settings {
     }
 }
 
-fn tuned(memory: u64, block_cache: u64, row_cache: u64) -> Options {
+fn tuned(mode: Mode, memory: u64, block_cache: u64, row_cache: u64) -> Result<Options> {
     let (mut options, mut table) = (Options::default(), BlockBasedOptions::default());
     tuning::tune(&mut options, &mut table, memory);
     // Its counterpart of the log ring: appends to a log that has its blocks already.
@@ -126,6 +143,9 @@ fn tuned(memory: u64, block_cache: u64, row_cache: u64) -> Options {
     let cache = Cache::new_hyper_clock_cache(block_cache as usize, 0);
     table.set_block_cache(&cache);
     options.set_block_based_table_factory(&table);
+    if mode.has_blobs() {
+        separate_values(&mut options, &cache, memory);
+    }
     // A limit of 0 only charges the memtables, and forces no flush.
     let charged = WriteBufferManager::new_write_buffer_manager_with_cache(0, false, cache);
     options.set_write_buffer_manager(&charged);
@@ -133,7 +153,25 @@ fn tuned(memory: u64, block_cache: u64, row_cache: u64) -> Options {
         // HyperClockCache takes only keys of 16 bytes, so it cannot hold rows.
         options.set_row_cache(&Cache::new_lru_cache(row_cache as usize));
     }
-    options
+    if mode.has_blobs() {
+        // Or else direct I/O would fetch every value that was just written back from the disk.
+        return Ok(options.get_options_from_string("prepopulate_blob_cache=kFlushOnly")?);
+    }
+    Ok(options)
+}
+
+fn separate_values(options: &mut Options, cache: &Cache, memory: u64) {
+    options.set_enable_blob_files(true);
+    options.set_min_blob_size(MIN_BLOB_BYTES.into());
+    options.set_blob_cache(cache);
+    options.set_enable_blob_gc(true);
+    // The keys are so few that a compaction meets most of them, and so moves every live blob in the
+    // oldest files. A tenth is faster than RocksDB's own quarter, and takes more space.
+    options.set_blob_gc_age_cutoff(0.1);
+    // By default, garbage that no compaction meets stays until its files are wholly dead.
+    options.set_blob_gc_force_threshold(0.6);
+    // A compaction has one such buffer for each blob file that it reads.
+    options.set_blob_compaction_readahead_size((memory / 512).min(2 * MIB));
 }
 
 /// All threads share the one `DB`, which is `Sync`: only creating or dropping a family needs `&mut`.
@@ -150,10 +188,11 @@ impl Store for Stock {
         Ok(self.0.property_value(rocksdb::properties::STATS)?.into())
     }
 
-    fn settle(&self) -> Result<()> {
+    fn settle(&self) -> Result<Instant> {
         let mut options = WaitForCompactOptions::default();
         options.set_flush(true);
-        Ok(self.0.wait_for_compact(&options)?)
+        self.0.wait_for_compact(&options)?;
+        Ok(Instant::now())
     }
 }
 

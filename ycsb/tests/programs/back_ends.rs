@@ -46,6 +46,46 @@ fn stock_passes_in_every_mode_and_tierkv_reads_what_it_wrote() {
 }
 
 #[test]
+fn stock_s_blob_modes_keep_values_in_blob_files() {
+    let dir = tempfile::tempdir().unwrap();
+    let stock = "rocksdb -p rocksdb.dir=db -p rocksdb.memory=64MiB";
+    load(dir.path(), &format!("{stock} -p rocksdb.mode=blob"));
+    for (mode, workload) in [("blob", "e"), ("blob-row-cache", "a -p readbatchsize=7")] {
+        run(dir.path(), &format!("{stock} -p rocksdb.mode={mode}"), workload);
+    }
+    let mut files = dir.path().join("db").read_dir().unwrap();
+    assert!(files.any(|file| file.unwrap().path().extension() == Some("blob".as_ref())));
+    let log = std::fs::read_to_string(dir.path().join("db/LOG")).unwrap();
+    for line in ["blob_cache: AutoHyperClockCache", "enable_blob_garbage_collection: true"] {
+        assert!(log.contains(line), "{line}");
+    }
+}
+
+#[test]
+#[cfg(feature = "peers")]
+fn fjall_and_lmdb_pass_every_kind_of_request_across_restarts() {
+    for peer in [
+        "fjall -p fjall.dir=db -p fjall.memory=64MiB",
+        "fjall -p fjall.dir=db -p fjall.blobs=true",
+        "lmdb -p lmdb.dir=db",
+        "lmdb -p lmdb.dir=db -p lmdb.write_map=false",
+    ] {
+        let dir = tempfile::tempdir().unwrap();
+        load(dir.path(), peer);
+        for workload in ["e", "f", "b -p readbatchsize=7 -p syncwrites=true"] {
+            run(dir.path(), peer, workload);
+        }
+    }
+}
+
+#[test]
+#[cfg(not(feature = "peers"))]
+fn a_peer_that_was_not_built_is_refused_with_the_way_to_build_it() {
+    let dir = tempfile::tempdir().unwrap();
+    ycsb(dir.path(), "load lmdb -p lmdb.dir=db -P workloada").refused("--features peers");
+}
+
+#[test]
 fn stock_is_given_the_mode_and_options_that_were_asked_for() {
     let dir = tempfile::tempdir().unwrap();
     let options = "-p rocksdb.mode=mmap -p rocksdb.options=recycle_log_file_num=4 \

@@ -68,7 +68,7 @@ impl Step {
                 })
             }),
             Self::Open => Meter::start()?.read(1, opening, Tail::default()),
-            Self::Settle => metered(store, || store.settle().map(|()| 0)),
+            Self::Settle => metered(store, || store.settle().map(|_| 0)),
             Self::AwaitReload => metered(store, || {
                 while store.file_stats().is_some_and(|stats| stats.cache.reloading) {
                     std::thread::sleep(Duration::from_millis(5));

@@ -15,6 +15,7 @@ mod process;
 mod queue;
 mod reading;
 mod reclaim;
+mod record;
 mod replay;
 mod rounds;
 mod server;
@@ -31,7 +32,7 @@ use crate::interrupt;
 #[derive(Debug, Parser)]
 #[command(name = "tierkv-bench", version)]
 enum Command {
-    /// YCSB on tierkv beside stock RocksDB under one memory cap: table, JSON and chart
+    /// YCSB on tierkv beside stock RocksDB, fjall and LMDB in equal memory: tables, JSON and chart
     Compare(compare::Compare),
     /// Memory, cost per operation and time to open, at ten times the data
     Growth(growth::Growth),

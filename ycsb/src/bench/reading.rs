@@ -15,7 +15,8 @@ pub(super) struct Reading {
     pub seconds: f64,
     #[serde(flatten)]
     pub tail: Tail,
-    /// By the kernel's count for the whole process. Buffered writes count when they are made.
+    /// By the kernel's count for the whole process. Buffered writes count when they are made,
+    /// unless their file is deleted before they reach the disk.
     pub device_read_bytes: u64,
     pub device_written_bytes: u64,
     /// Since the process began.
@@ -23,8 +24,20 @@ pub(super) struct Reading {
     /// The peak of its memory cgroup, which includes the kernel's cache of its files.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub peak_cgroup_bytes: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub space: Option<Space>,
+    /// This stretch together with its warm-up.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub whole_run: Option<Box<Reading>>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub counters: BTreeMap<Counter, u64>,
+}
+
+/// What the database's directory took on the disk, over samples through the stretch.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
+pub(super) struct Space {
+    pub mean_bytes: u64,
+    pub peak_bytes: u64,
 }
 
 /// One of the things that a reading tells.
@@ -46,6 +59,23 @@ pub(super) enum Counter {
 }
 
 impl Reading {
+    /// Several stretches as one. Their percentiles cannot be merged, so it has the worst of each.
+    pub fn total(parts: &[Self]) -> Self {
+        parts.iter().fold(Self::default(), |sum, part| Self {
+            operations: sum.operations + part.operations,
+            seconds: sum.seconds + part.seconds,
+            tail: Tail {
+                p99_us: sum.tail.p99_us.max(part.tail.p99_us),
+                p999_us: sum.tail.p999_us.max(part.tail.p999_us),
+            },
+            device_read_bytes: sum.device_read_bytes + part.device_read_bytes,
+            device_written_bytes: sum.device_written_bytes + part.device_written_bytes,
+            peak_rss_bytes: sum.peak_rss_bytes.max(part.peak_rss_bytes),
+            peak_cgroup_bytes: sum.peak_cgroup_bytes.max(part.peak_cgroup_bytes),
+            ..sum
+        })
+    }
+
     pub fn rate(&self) -> f64 {
         self.operations as f64 / self.seconds
     }
@@ -101,6 +131,7 @@ impl Reading {
 pub(super) struct Meter {
     read_bytes: u64,
     written_bytes: u64,
+    cancelled_bytes: u64,
 }
 
 impl Meter {
@@ -108,6 +139,7 @@ impl Meter {
         Ok(Self {
             read_bytes: process_figure("io", "read_bytes:")?,
             written_bytes: process_figure("io", "write_bytes:")?,
+            cancelled_bytes: process_figure("io", "cancelled_write_bytes:")?,
         })
     }
 
@@ -118,7 +150,8 @@ impl Meter {
             seconds: elapsed.as_secs_f64(),
             tail,
             device_read_bytes: now.read_bytes - self.read_bytes,
-            device_written_bytes: now.written_bytes - self.written_bytes,
+            device_written_bytes: (now.written_bytes - self.written_bytes)
+                .saturating_sub(now.cancelled_bytes - self.cancelled_bytes),
             peak_rss_bytes: process_figure("status", "VmHWM:")? << 10,
             ..Reading::default()
         })

@@ -51,6 +51,11 @@ impl Spread {
         Self::of(&pairs, |(ours, theirs)| figure(ours) / figure(theirs))
     }
 
+    /// For a ratio: whether some round is at or below 1 and some round at or above it.
+    pub fn holds_one(&self) -> bool {
+        self.min <= 1.0 && self.max >= 1.0
+    }
+
     /// `1.52× (1.48–1.60)`.
     pub fn times(&self) -> String {
         format!("{:.2}× ({:.2}–{:.2})", self.median, self.min, self.max)

@@ -21,6 +21,20 @@ impl Table {
         self.rows.push(row);
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.rows.len() == 1
+    }
+
+    /// Leaves out the columns in which every cell is empty.
+    pub fn trimmed(mut self) -> Self {
+        for column in (1..self.rows[0].len()).rev() {
+            if self.rows[1..].iter().all(|row| row[column].is_empty()) {
+                self.rows.iter_mut().for_each(|row| drop(row.remove(column)));
+            }
+        }
+        self
+    }
+
     pub fn print(&self) -> anyhow::Result<()> {
         Ok(writeln!(std::io::stdout(), "{self}")?)
     }

@@ -7,7 +7,9 @@ mod slow_disks;
 
 pub(crate) use self::cgroup::{Cgroup, MemoryCap};
 pub(crate) use self::mount::SmallDisk;
-pub(crate) use self::scratch::{Scratch, bytes_under, evict_from_kernel};
+pub(crate) use self::scratch::{
+    Scratch, bytes_under, copy_file, evict_from_kernel, read_into_kernel,
+};
 pub(crate) use self::slow_disks::SlowDisks;
 
 use std::fmt::Display;

@@ -30,23 +30,6 @@ pub fn cell(run: &Finished, name: &str, column: usize) -> f64 {
 }
 
 #[test]
-fn compare_writes_its_table_json_and_chart() {
-    let small = "--memory 96MiB --seconds 0.05 --rounds 1 --out out";
-    let picked = "--rows memory-c --sides tierkv,row-cache";
-    let Some((run, dir)) = run_small(&format!("compare {small} {picked}")) else { return };
-    let read = |name| std::fs::read_to_string(dir.path().join("out").join(name)).unwrap();
-    let json: serde_json::Value = serde_json::from_str(&read("compare.json")).unwrap();
-    let rate = |side: &str| {
-        let round = &json["rows"]["memory-c"][side][0];
-        round["operations"].as_f64().unwrap() / round["seconds"].as_f64().unwrap()
-    };
-    let ratio = rate("tierkv") / rate("row-cache");
-    assert!((cell(&run, "C, data a third of memory, 2 threads", 2) - ratio).abs() < 0.006);
-    assert!(read("compare.svg").contains("stock row-cache"));
-    bench(dir.path(), "compare --memory 97MiB --out out --append").refused("cannot append");
-}
-
-#[test]
 fn cached_reads_reports_both_sides() {
     let Some((run, _)) =
         run_small("cached-reads --data 4MiB --seconds 0.02 --rounds 1 --threads 3")

@@ -3,6 +3,7 @@
 mod back_ends;
 mod benchmarks;
 mod command_line;
+mod compare;
 mod replay;
 mod rigs;
 

@@ -5,8 +5,9 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use super::results::{Results, Sides};
-use super::rows::Side;
+use super::results::{Found, Results};
+use super::sides::{Product, Side};
+use super::tables;
 use crate::bench::reading::Reading;
 use crate::bench::rounds::rounded;
 
@@ -14,8 +15,8 @@ const MARGIN: i32 = 20;
 const HEADER: i32 = 84;
 const PANEL_WIDTH: i32 = 480;
 const PANEL_HEADER: i32 = 48;
-const LABEL_WIDTH: i32 = 170;
-const LONGEST_BAR: f64 = 240.0;
+const LABEL_WIDTH: i32 = 190;
+const LONGEST_BAR: f64 = 220.0;
 const LINE: i32 = 22;
 
 const INK: RGBColor = RGBColor(33, 37, 41);
@@ -23,12 +24,13 @@ const FAINT: RGBColor = RGBColor(96, 104, 112);
 const OURS: RGBColor = RGBColor(23, 105, 190);
 const OURS_IN_PART: RGBColor = RGBColor(140, 187, 234);
 const PEER: RGBColor = RGBColor(230, 140, 30);
+const OTHER_STORE: RGBColor = RGBColor(110, 160, 120);
 const STOCK: RGBColor = RGBColor(196, 201, 207);
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
 pub(super) fn svg(results: &Results) -> Result<String> {
-    let bars = results.rows.values().map(|sides| sides.0.len()).max().unwrap_or(0) as i32;
+    let bars = results.rows.values().map(|found| found.sides.len()).max().unwrap_or(0) as i32;
     let panel_height = PANEL_HEADER + bars * LINE + MARGIN;
     let height = HEADER + results.rows.len().div_ceil(2) as i32 * panel_height;
     let mut svg = String::new();
@@ -36,17 +38,17 @@ pub(super) fn svg(results: &Results) -> Result<String> {
         let size = ((2 * MARGIN + 2 * PANEL_WIDTH) as u32, height as u32);
         let area = SVGBackend::with_string(&mut svg, size).into_drawing_area();
         area.fill(&WHITE)?;
-        let title = "YCSB on tierkv and stock RocksDB, in thousands of operations a second";
+        let title = "YCSB on tierkv and its peers, in thousands of operations a second";
         area.draw_text(title, &font(22, INK, HPos::Left), (MARGIN, 24))?;
         let method = format!("{}; medians, with the range of the rounds", results.conditions());
         area.draw_text(&method, &font(15, FAINT, HPos::Left), (MARGIN, 46))?;
         area.draw_text(&results.machine, &font(15, FAINT, HPos::Left), (MARGIN, 63))?;
-        for ((row, sides), index) in results.rows.iter().zip(0..) {
+        for ((&row, found), index) in results.rows.iter().zip(0..) {
             let corner = (MARGIN + index % 2 * PANEL_WIDTH, HEADER + index / 2 * panel_height);
             draw_panel(
                 &area.clone().shrink(corner, (PANEL_WIDTH, panel_height)),
-                &row.title(),
-                sides,
+                &tables::title(results, row, found),
+                found,
             )?;
         }
         area.present()?;
@@ -54,14 +56,14 @@ pub(super) fn svg(results: &Results) -> Result<String> {
     Ok(svg)
 }
 
-fn draw_panel(area: &Area, title: &str, sides: &Sides) -> Result<()> {
-    area.draw_text(title, &font(18, INK, HPos::Left), (0, 12))?;
-    let peer = sides.against_peer(Side::Tierkv, Reading::rate);
-    if let Some((_, ratio)) = peer {
-        let verdict = format!("tierkv runs at {:.2}× the fastest stock mode", ratio.median);
+fn draw_panel(area: &Area, title: &str, found: &Found) -> Result<()> {
+    area.draw_text(title, &font(16, INK, HPos::Left), (0, 12))?;
+    let lead = found.over(Product::Stock);
+    if let Some(lead) = lead {
+        let verdict = format!("Over the fastest stock mode: {}", lead.judged());
         area.draw_text(&verdict, &font(15, OURS, HPos::Left), (0, 31))?;
     }
-    let rates = sides.0.keys().map(|&side| (side, sides.spread(side, Reading::thousands)));
+    let rates = found.sides.keys().map(|&side| (side, found.spread(side, Reading::thousands)));
     let highest =
         rates.clone().filter_map(|(_, rate)| rate).fold(0.0, |max, rate| rate.max.max(max));
     let x = |rate: f64| LABEL_WIDTH + (rate / highest * LONGEST_BAR) as i32;
@@ -75,8 +77,9 @@ fn draw_panel(area: &Area, title: &str, sides: &Sides) -> Result<()> {
         let colour = match side {
             Side::Tierkv => OURS,
             Side::NoRecordCache => OURS_IN_PART,
-            _ if peer.is_some_and(|(peer, _)| peer == side) => PEER,
-            _ => STOCK,
+            _ if lead.is_some_and(|lead| lead.peer == side) => PEER,
+            _ if side.product() == Product::Stock => STOCK,
+            _ => OTHER_STORE,
         };
         area.draw(&Rectangle::new(
             [(LABEL_WIDTH, y - 8), (x(rate.median), y + 8)],
@@ -101,8 +104,8 @@ mod tests {
     #[test]
     fn the_chart_has_a_bar_for_each_survivor_and_keeps_text_as_text() {
         let svg = super::svg(&example()).unwrap();
-        assert_eq!(svg.matches("<rect").count(), 1 + 4);
-        assert!(svg.contains("3.00× the fastest") && svg.contains("killed under the cap"));
+        assert_eq!(svg.matches("<rect").count(), 1 + 5);
+        assert!(svg.contains("3.00× (2.00–4.00), win") && svg.contains("killed under the cap"));
         assert!(svg.contains("&lt;two&gt; &amp; more"));
     }
 }

@@ -1,18 +1,18 @@
-//! What the comparison found: every reading, and the tables and JSON made from them.
+//! What the comparison found: every reading, and the ratios that follow from them.
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::rows::{Row, Side};
-use crate::bench::options::{MIB, show_size};
+use super::disk::Bound;
+use super::rows::Row;
+use super::sides::{Product, Side};
+use crate::bench::options::show_size;
 use crate::bench::reading::{Figure, Reading};
-use crate::bench::rounds::{Spread, rounded};
-use crate::bench::table::Table;
-use crate::store::StockMode;
+use crate::bench::rounds::Spread;
 
-pub(super) const FORMAT_VERSION: u32 = 1;
+pub(super) const FORMAT_VERSION: u32 = 2;
 
 #[derive(Debug, Deserialize, Serialize)]
 pub(super) struct Results {
@@ -21,17 +21,67 @@ pub(super) struct Results {
     pub memory_bytes: u64,
     /// False if no cap could be set, and each side only kept to its own budget.
     pub capped: bool,
-    pub rows: BTreeMap<Row, Sides>,
+    pub rows: BTreeMap<Row, Found>,
 }
 
-/// Each side's rounds. A round in which it was killed under the cap is `None`.
+/// The readings of one row.
 #[derive(Debug, Default, Deserialize, Serialize)]
-pub(super) struct Sides(pub BTreeMap<Side, Vec<Option<Reading>>>);
+pub(super) struct Found {
+    /// How many were loaded.
+    pub records: u64,
+    /// Each side's rounds. A round in which it was killed under the cap is `None`.
+    pub sides: BTreeMap<Side, Vec<Option<Reading>>>,
+    /// fio's rounds, if it ran. Its operations are blocks of 4 KiB.
+    pub fio: Vec<Reading>,
+}
 
-impl Sides {
+/// One of tierkv's sides over a peer.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub(super) struct Lead {
+    pub peer: Side,
+    pub ratio: Spread,
+    pub verdict: Verdict,
+    pub p99: Spread,
+    pub p999: Spread,
+}
+
+/// What the ratio of the rates shows.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Verdict {
+    Win,
+    Loss,
+    /// Its spread holds 1.
+    Level,
+    /// It has no spread to judge by.
+    OneRound,
+}
+
+/// The disk's limit on a row, and the percentage of it that tierkv reached.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub(super) struct DiskLimit {
+    pub limit: Spread,
+    pub unit: &'static str,
+    pub percent: Spread,
+}
+
+impl Lead {
+    /// `1.52× (1.48–1.60), win`.
+    pub fn judged(&self) -> String {
+        let verdict = match self.verdict {
+            Verdict::Win => "win",
+            Verdict::Loss => "loss",
+            Verdict::Level => "level",
+            Verdict::OneRound => return format!("{:.2}× in one round", self.ratio.median),
+        };
+        format!("{}, {verdict}", self.ratio.times())
+    }
+}
+
+impl Found {
     /// The rounds of a side that ran and outlived them all.
     fn complete(&self, side: Side) -> Option<Vec<&Reading>> {
-        let rounds = self.0.get(&side).filter(|rounds| !rounds.is_empty())?;
+        let rounds = self.sides.get(&side).filter(|rounds| !rounds.is_empty())?;
         rounds.iter().map(Option::as_ref).collect()
     }
 
@@ -39,91 +89,64 @@ impl Sides {
         Some(Spread::of(&self.complete(side)?, |reading| figure(reading)))
     }
 
-    /// The fastest stock side, and `ours` over it in `figure`. With its record cache off, tierkv
-    /// is held against stock without its row cache.
-    pub fn against_peer(&self, ours: Side, figure: Figure) -> Option<(Side, Spread)> {
-        let is_rival = |side: &Side| {
-            side.stock().is_some() && (ours == Side::Tierkv || !side.runs_in(StockMode::RowCache))
-        };
-        let rivals = self.0.keys().copied().filter(is_rival);
-        let rates =
-            rivals.filter_map(|side| Some((side, self.spread(side, Reading::rate)?.median)));
-        let (peer, _) = rates.max_by(|a, b| a.1.total_cmp(&b.1))?;
-        Some((peer, Spread::ratio(&self.complete(ours)?, &self.complete(peer)?, |one| figure(one))))
+    /// tierkv over the fastest side of `product`.
+    pub fn over(&self, product: Product) -> Option<Lead> {
+        self.lead(Side::Tierkv, |side| side.product() == product)
     }
 
-    pub fn table(&self, title: String) -> Table {
-        let headings = [
-            "side",
-            "k/s",
-            "p99, µs",
-            "p99.9, µs",
-            "peak RSS, MiB",
-            "peak cgroup, MiB",
-            "read, B/op",
-            "written, B/op",
-        ];
-        let mut table = Table::new(title, &headings);
-        for (&side, rounds) in &self.0 {
-            let Some(readings) = self.complete(side) else {
-                let killed = rounds.iter().filter(|round| round.is_none()).count();
-                table.row(&[&side.title(), &format!("killed in {killed} of {}", rounds.len())]);
-                continue;
-            };
-            let spread = |figure: Figure| Spread::of(&readings, |one| figure(one));
-            let cgroup = spread(|one| one.peak_cgroup_bytes.unwrap_or(0) as f64 / MIB as f64).max;
-            table.row(&[
-                &side.title(),
-                &spread(Reading::thousands),
-                &spread(|one| one.tail.p99_us),
-                &spread(|one| one.tail.p999_us),
-                &rounded(spread(|one| one.peak_rss_bytes as f64 / MIB as f64).max),
-                &if cgroup > 0.0 { rounded(cgroup) } else { String::new() },
-                &spread(|one| one.per_operation(one.device_read_bytes as f64).round()),
-                &spread(|one| one.per_operation(one.device_written_bytes as f64).round()),
-            ]);
-        }
-        table
+    /// tierkv without its record cache over the fastest stock side without a row cache.
+    pub fn without_record_cache(&self) -> Option<Lead> {
+        self.lead(Side::NoRecordCache, Side::is_stock_without_row_cache)
+    }
+
+    pub fn fastest(&self, is_rival: impl Fn(Side) -> bool) -> Option<Side> {
+        let rivals = self.sides.keys().copied().filter(|&side| is_rival(side));
+        let rates =
+            rivals.filter_map(|side| Some((side, self.spread(side, Reading::rate)?.median)));
+        Some(rates.max_by(|a, b| a.1.total_cmp(&b.1))?.0)
+    }
+
+    fn lead(&self, ours: Side, is_rival: impl Fn(Side) -> bool) -> Option<Lead> {
+        let peer = self.fastest(is_rival)?;
+        let (ours, theirs) = (self.complete(ours)?, self.complete(peer)?);
+        let over = |figure: Figure| Spread::ratio(&ours, &theirs, |one| figure(one));
+        let ratio = over(Reading::rate);
+        let verdict = match ours.len() {
+            1 => Verdict::OneRound,
+            _ if ratio.holds_one() => Verdict::Level,
+            _ if ratio.median > 1.0 => Verdict::Win,
+            _ => Verdict::Loss,
+        };
+        let (p99, p999) = (over(|one| one.tail.p99_us), over(|one| one.tail.p999_us));
+        Some(Lead { peer, ratio, verdict, p99, p999 })
+    }
+
+    pub fn disk_limit(&self, row: Row) -> Option<DiskLimit> {
+        let (shape, bound) = (row.shape(), Bound::of(row.shape())?);
+        let rounds: Vec<_> = self.complete(Side::Tierkv)?.into_iter().zip(&self.fio).collect();
+        (!rounds.is_empty()).then(|| DiskLimit {
+            limit: Spread::of(&rounds, |(_, fio)| bound.limit(shape, fio)),
+            unit: bound.unit(),
+            percent: Spread::of(&rounds, |(ours, fio)| bound.share(shape, ours, fio)),
+        })
     }
 }
 
 impl Results {
     pub fn conditions(&self) -> String {
         let bound = if self.capped { "under a cap" } else { "with no cap, but a budget" };
-        format!("1 KB records, {bound} of {}", show_size(self.memory_bytes))
-    }
-
-    pub fn summary(&self) -> Table {
-        let title = format!("tierkv over the fastest stock mode: {}", self.conditions());
-        let headings = ["row", "peer", "throughput", "p99", "throughput, neither caching records"];
-        let mut table = Table::new(title, &headings);
-        for (row, sides) in &self.rows {
-            let ratio = |ours, figure| {
-                sides.against_peer(ours, figure).map_or(String::new(), |(_, ratio)| ratio.times())
-            };
-            let peer = sides.against_peer(Side::Tierkv, Reading::rate);
-            table.row(&[
-                &row.title(),
-                &peer.map_or(String::new(), |(peer, _)| peer.title()),
-                &ratio(Side::Tierkv, Reading::rate),
-                &ratio(Side::Tierkv, |reading| reading.tail.p99_us),
-                &ratio(Side::NoRecordCache, Reading::rate),
-            ]);
-        }
-        table
+        format!("1 KB records unless stated, {bound} of {}", show_size(self.memory_bytes))
     }
 
     /// Every reading, and under `ratios` the summary.
     pub fn to_json(&self) -> Value {
-        let ratios = self.rows.iter().map(|(row, sides)| {
-            let ratio = |ours, figure| {
-                let found = sides.against_peer(ours, figure);
-                found.map(|(peer, ratio)| json!({ "peer": peer, "ratio": ratio }))
-            };
+        let ratios = self.rows.iter().map(|(&row, found)| {
             let ratios = json!({
-                "throughput": ratio(Side::Tierkv, Reading::rate),
-                "p99": ratio(Side::Tierkv, |reading| reading.tail.p99_us),
-                "throughput_without_record_cache": ratio(Side::NoRecordCache, Reading::rate),
+                "stock": found.over(Product::Stock),
+                "fjall": found.over(Product::Fjall),
+                "lmdb": found.over(Product::Lmdb),
+                "without_record_cache": found.without_record_cache(),
+                "disk": found.disk_limit(row),
             });
             (row, ratios)
         });
@@ -136,44 +159,60 @@ impl Results {
 #[cfg(test)]
 pub(super) mod tests {
     use super::*;
+    use crate::latency::Tail;
 
     pub fn example() -> Results {
-        let round = |operations| Some(Reading { operations, seconds: 1.0, ..Reading::default() });
+        let tail = Tail { p99_us: 1.0, p999_us: 2.0 };
+        let round =
+            |operations| Some(Reading { operations, seconds: 1.0, tail, ..Reading::default() });
         let sides = [
             (Side::Tierkv, vec![round(600), round(900), round(1200)]),
             (Side::NoRecordCache, vec![round(90); 3]),
             (Side::BlockCache, vec![round(100); 3]),
             (Side::RowCacheDirect, vec![round(300); 3]),
             (Side::Mmap, vec![round(5000), None, round(5000)]),
+            (Side::FjallBlob, vec![round(750); 3]),
         ];
         Results {
             version: FORMAT_VERSION,
             machine: "<two> & more cores".into(),
             memory_bytes: 1 << 30,
             capped: true,
-            rows: [(Row::DiskC, Sides(sides.into()))].into(),
+            rows: [(Row::DiskC, Found { sides: sides.into(), ..Found::default() })].into(),
         }
     }
 
     #[test]
-    fn the_peer_is_the_fastest_mode_that_was_never_killed() {
-        let sides = &example().rows[&Row::DiskC];
-        let (peer, ratio) = sides.against_peer(Side::Tierkv, Reading::rate).unwrap();
-        assert_eq!((peer, ratio.times().as_str()), (Side::RowCacheDirect, "3.00× (2.00–4.00)"));
-        assert!(sides.table(String::new()).to_string().contains("killed in 1 of 3"));
+    fn the_peer_is_the_fastest_stock_mode_that_was_never_killed() {
+        let lead = example().rows[&Row::DiskC].over(Product::Stock).unwrap();
+        assert_eq!(lead.peer, Side::RowCacheDirect);
+        assert_eq!(lead.judged(), "3.00× (2.00–4.00), win");
+    }
+
+    #[test]
+    fn a_ratio_whose_spread_holds_one_is_no_win() {
+        let lead = example().rows[&Row::DiskC].over(Product::Fjall).unwrap();
+        assert_eq!(lead.judged(), "1.20× (0.80–1.60), level");
+    }
+
+    #[test]
+    fn one_round_is_no_win_either() {
+        let mut found = example().rows.remove(&Row::DiskC).unwrap();
+        found.sides.values_mut().for_each(|rounds| rounds.truncate(1));
+        assert_eq!(found.over(Product::Fjall).unwrap().verdict, Verdict::OneRound);
     }
 
     #[test]
     fn without_its_record_cache_tierkv_meets_stock_without_its_row_cache() {
-        let sides = &example().rows[&Row::DiskC];
-        let (peer, ratio) = sides.against_peer(Side::NoRecordCache, Reading::rate).unwrap();
-        assert_eq!((peer, ratio.median), (Side::BlockCache, 0.9));
+        let lead = example().rows[&Row::DiskC].without_record_cache().unwrap();
+        assert_eq!((lead.peer, lead.ratio.median), (Side::BlockCache, 0.9));
+        assert_eq!(lead.verdict, Verdict::Loss);
     }
 
     #[test]
     fn the_json_reads_back() {
         let json = example().to_json();
-        assert_eq!(json["ratios"]["disk-c"]["throughput"]["ratio"]["median"], 3.0);
+        assert_eq!(json["ratios"]["disk-c"]["stock"]["ratio"]["median"], 3.0);
         assert_eq!(serde_json::from_value::<Results>(json.clone()).unwrap().to_json(), json);
     }
 }

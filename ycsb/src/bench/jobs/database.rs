@@ -1,15 +1,17 @@
 //! A job that opens one database and takes it through some steps.
 
 use std::fmt::Display;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
 
+use super::space;
 use crate::bench::process::Job;
 use crate::bench::reading::{Meter, Reading};
+use crate::bench::record::Record;
 use crate::driver::{Driver, Phase, Plan, Progress};
 use crate::latency::Tail;
 use crate::properties::Properties;
@@ -33,6 +35,10 @@ pub(in crate::bench) enum Step {
     Run(char, String),
     /// Compacts everything while the step inside is made again and again.
     CompactDuring(Box<Step>),
+    /// The step inside, timed until the flushes and compactions that it leaves have ended.
+    UntilSettled(Box<Step>),
+    /// The step inside, with the space that this directory takes meanwhile.
+    WithSpace(PathBuf, Box<Step>),
     Settle,
     /// Tells how long the database took to open.
     Open,
@@ -44,7 +50,7 @@ pub(in crate::bench) enum Step {
 
 impl Step {
     /// What a default record takes on disk, with its key and its share of index and filter.
-    pub const RECORD_BYTES: u64 = 1180;
+    pub const RECORD_BYTES: u64 = Record::Usual.stored_bytes();
 
     /// Reads each of `records` once.
     pub fn read_all(records: u64) -> Self {
@@ -67,6 +73,13 @@ impl Step {
                     Ok(operations)
                 })
             }),
+            Self::UntilSettled(step) => with_counters(store, |meter| {
+                let (work, stopped) = (step.execute(store, opening)?, Instant::now());
+                let settling = store.settle()?.saturating_duration_since(stopped);
+                let elapsed = Duration::from_secs_f64(work.seconds) + settling;
+                meter.read(work.operations, elapsed, work.tail)
+            }),
+            Self::WithSpace(dir, step) => space::watching(dir, || step.execute(store, opening)),
             Self::Open => Meter::start()?.read(1, opening, Tail::default()),
             Self::Settle => metered(store, || store.settle().map(|_| 0)),
             Self::AwaitReload => metered(store, || {
@@ -126,16 +139,20 @@ fn refuse_unknown(properties: Properties) -> Result<()> {
 }
 
 impl DatabaseJob {
+    pub fn on(backend: Backend) -> Self {
+        Self { backend, properties: Vec::new(), steps: Vec::new() }
+    }
+
     /// On tierkv, which must have io_uring and direct I/O: a fallback is not what is to be measured.
     pub fn tierkv(dir: &Path, memory: u64) -> Self {
-        Self { backend: Backend::Embedded, properties: Vec::new(), steps: Vec::new() }
+        Self::on(Backend::Embedded)
             .with("tierkv.dir", dir.display())
             .with("tierkv.memory", memory)
             .with("tierkv.io", "uring")
     }
 
     pub fn stock(dir: &Path, memory: u64, mode: StockMode, direct: bool) -> Self {
-        Self { backend: Backend::Rocksdb, properties: Vec::new(), steps: Vec::new() }
+        Self::on(Backend::Rocksdb)
             .with("rocksdb.dir", dir.display())
             .with("rocksdb.memory", memory)
             .with("rocksdb.mode", mode.name())

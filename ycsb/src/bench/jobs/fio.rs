@@ -26,6 +26,12 @@ pub(in crate::bench) enum FioJob {
         depth: usize,
         duration: Duration,
     },
+    /// One thread overwrites so many blocks at a time, in order, and syncs after each write.
+    SyncedWrite {
+        files: FileSet,
+        blocks: u64,
+        duration: Duration,
+    },
 }
 
 impl FioJob {
@@ -48,11 +54,21 @@ impl FioJob {
                 );
                 (files, *threads, "read", options)
             }
+            Self::SyncedWrite { files, blocks, duration } => {
+                let (bytes, milliseconds) = (blocks * BLOCK, duration.as_millis().max(1));
+                // Through io_uring, fio would hand each sync to a kernel thread.
+                let options = format!(
+                    "--rw=write --bs={bytes} --ioengine=psync --fdatasync=1 --overwrite=1 \
+                     --time_based --runtime={milliseconds}ms"
+                );
+                (files, 1, "write", options)
+            }
         };
         let mut fio = Command::new("fio");
         // In the directory, since fio reads a colon in a path as the end of it.
-        fio.current_dir(&files.dir).args(options.split_whitespace());
+        fio.current_dir(&files.dir);
         fio.args(["--ioengine=io_uring", "--direct=1", "--thread", "--group_reporting"]);
+        fio.args(options.split_whitespace());
         fio.args(["--gtod_reduce=1", "--output-format=json"]);
         fio.arg(format!("--filesize={}", files.bytes_each));
         for thread in 0..threads {

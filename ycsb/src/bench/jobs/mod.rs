@@ -5,6 +5,7 @@ mod file;
 mod file_access;
 mod fio;
 mod promotion;
+mod space;
 
 pub(super) use self::database::{DatabaseJob, Step};
 pub(super) use self::file::{FileJob, FileSet, Pattern};

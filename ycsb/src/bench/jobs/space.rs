@@ -32,3 +32,22 @@ pub(super) fn watching(dir: &Path, work: impl FnOnce() -> Result<Reading>) -> Re
         Ok(Reading { space: Some(space), ..reading? })
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_peak_includes_what_the_work_wrote_last() {
+        let dir = tempfile::tempdir().unwrap();
+        let reading = watching(dir.path(), || {
+            let noise: Vec<u8> =
+                std::iter::repeat_with(|| fastrand::u8(..)).take(1 << 16).collect();
+            std::fs::write(dir.path().join("table"), noise)?;
+            Ok(Reading { operations: 7, ..Reading::default() })
+        });
+        let Reading { operations, space, .. } = reading.unwrap();
+        let Space { mean_bytes, peak_bytes } = space.unwrap();
+        assert!(operations == 7 && peak_bytes >= 1 << 16 && (1..=peak_bytes).contains(&mean_bytes));
+    }
+}

@@ -62,10 +62,9 @@ pub use choices::{IoMode, Layout, Policy, WriteMode};
 pub use error::{Error, ErrorKind, Result};
 pub use fs::{Attachment, File, Fs, Metadata, ReadRequest};
 #[doc(hidden)]
-pub use fs::{HeldSpace, Place};
+pub use fs::{FetchQueue, HeldSpace, Place};
 #[doc(hidden)]
 pub use log::LogRing;
-pub use fs::{FetchQueue, HeldSpace, Place};
 pub use options::{FileKind, FsOptions, TierOptions};
 pub use page::PAGE_SIZE;
 pub use stats::{CacheStats, DeviceStats, IoStats, RingStats, Stats, TierStats};

@@ -17,7 +17,7 @@ use tierkv_fs::{Fs, FsOptions};
 
 pub(crate) use self::intent::{Intent, Restriction};
 pub(crate) use self::ledger::Ledger;
-pub(crate) use self::names::classify;
+pub(crate) use self::names::{classify, file_number};
 use self::storage::Storage;
 use crate::base::error::{Error, ErrorKind, Result};
 

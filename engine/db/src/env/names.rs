@@ -1,6 +1,7 @@
 //! RocksDB's names for its files.
 
 use std::ffi::OsStr;
+use std::path::Path;
 
 use tierkv_fs::FileKind;
 
@@ -14,6 +15,11 @@ pub(crate) fn classify(name: &OsStr) -> FileKind {
         _ if name.strip_prefix("MANIFEST-").is_some_and(is_number) => FileKind::Manifest,
         _ => FileKind::Ordinary,
     }
+}
+
+/// Of a log, a table or a blob file.
+pub(crate) fn file_number(path: &Path) -> Option<u64> {
+    path.file_stem()?.to_str()?.parse().ok()
 }
 
 #[cfg(test)]

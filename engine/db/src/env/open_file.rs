@@ -33,7 +33,8 @@ pub(super) struct OpenFile {
 pub(super) enum Role {
     Table(ScanShare),
     Blobs(BlobStream),
-    Log(Arc<FullFlush>),
+    /// With its number.
+    Log(Arc<FullFlush>, u64),
     #[default]
     Other,
 }
@@ -154,6 +155,9 @@ impl OpenFile {
                 heat::output::append(data.len() as u64)
                     .map_or(Access::Rewrite, |hot| Access::Foretold { hot })
             }
+            Activity::Compaction if heat::output::append_blobs(data.len() as u64) => {
+                Access::Foretold { hot: true }
+            }
             _ => Access::Once,
         };
         self.with(|file| file.append_with(data, access).map(drop))
@@ -178,7 +182,7 @@ impl OpenFile {
     }
 
     pub fn sync(&self) -> Code {
-        if matches!(&self.role, Role::Log(flush) if flush.covers_logs()) {
+        if matches!(&self.role, Role::Log(flush, number) if flush.covers(*number)) {
             return Code::Ok;
         }
         match &self.late_sync {

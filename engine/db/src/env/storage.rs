@@ -13,7 +13,7 @@ use tierkv_fs::{Attachment, ErrorKind, FileKind, Fs, PAGE_SIZE};
 use super::bridge::ffi::{Attributes, Code, Mode};
 use super::intent::Restriction;
 use super::ledger::Ledger;
-use super::names::classify;
+use super::names::{classify, file_number};
 use super::open_file::{OpenFile, Role};
 use super::status::{Failure, answer};
 use crate::rocks::{OPTIONS_PUT_OFF, full_flush};
@@ -66,7 +66,9 @@ impl Storage {
                     Role::Blobs(Default::default())
                 }
                 FileKind::Data => Role::Table(Default::default()),
-                FileKind::Log => Role::Log(self.ledger.full_flush.clone()),
+                FileKind::Log => {
+                    Role::Log(self.ledger.full_flush.clone(), file_number(name).unwrap_or(u64::MAX))
+                }
                 _ => Role::Other,
             };
             let is_read = kind(name) == FileKind::Data && mode == Mode::Read;

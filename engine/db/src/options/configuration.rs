@@ -25,7 +25,8 @@ use crate::rocks::{self, BlockCache, Setting};
 const NO_LIMIT: usize = usize::MAX / 16;
 
 /// With one of these, the user decides which values go to blob files.
-const PLACE_VALUES: [&str; 3] = ["enable_blob_files", "min_blob_size", "blob_file_starting_level"];
+const PLACE_VALUES: [&str; 4] =
+    ["enable_blob_files", "min_blob_size", "blob_file_starting_level", "blob_compression_type"];
 /// These were set for values in tables, and would not reach those in blob files.
 const EXPECT_VALUES_IN_TABLES: [&str; 4] =
     ["compression", "compression_per_level", "bottommost_compression", "compaction_style"];
@@ -161,7 +162,8 @@ impl Configuration {
     pub fn family_options(&self, name: &FamilyName) -> Result<rocksdb::Options> {
         let mut options = self.tuned();
         let clock = name.ttl.then(|| self.clock.clone());
-        rocks::set_sieves(&mut options, FamilySieves { passes: self.passes.clone(), clock });
+        let (passes, hot_keys) = (self.passes.clone(), self.hot_keys.clone());
+        rocks::set_sieves(&mut options, FamilySieves { passes, hot_keys, clock });
         // Upkeep collects blob files. RocksDB would take the oldest, however full of life.
         options.set_enable_blob_gc(false);
         if !name.ttl {

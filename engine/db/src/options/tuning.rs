@@ -84,7 +84,7 @@ pub(crate) fn family_settings(plan: &Plan, is_default: bool, layout: Layout) -> 
         ("target_file_size_base", plan.table(), keys),
         ("max_bytes_for_level_base", plan.base_level(), knob("K_BASE", 6) * keys),
         ("max_bytes_for_level_multiplier", 10, knob("K_MULT", 6)),
-        ("max_compaction_bytes", plan.compaction(), knob("K_COMP", 6) * keys),
+        ("max_compaction_bytes", plan.compaction(), knob("K_COMP", 3) * keys),
         (
             "level0_file_num_compaction_trigger",
             if layout.is_one_of_many { 8 } else { 4 },

@@ -15,6 +15,8 @@ use crate::rocks::{Collector, Stored};
 
 /// There are from half as many to this many, or fewer if the table is small or its keys are long.
 const MOST_SAMPLES: usize = 24;
+/// A table of references stands for far more data, and its garbage has to be known more closely.
+const MOST_SAMPLES_OF_BLOBS: usize = 96;
 const MOST_KEY_BYTES: usize = 4 << 10;
 const FIRST_STRIDE: u64 = 16 << 10;
 /// What an entry takes beside its key and value.
@@ -100,7 +102,9 @@ impl Sampler {
     fn is_full(&self) -> bool {
         let each = &self.samples.each;
         let key_bytes: usize = each.iter().map(|sample| sample.key.len()).sum();
-        each.len() >= MOST_SAMPLES || (each.len() > 1 && key_bytes > MOST_KEY_BYTES)
+        let has_blobs = each.iter().any(|sample| sample.kind == Kind::Blob);
+        each.len() >= if has_blobs { MOST_SAMPLES_OF_BLOBS } else { MOST_SAMPLES }
+            || (each.len() > 1 && key_bytes > MOST_KEY_BYTES)
     }
 
     /// Joins each two runs into one.
@@ -176,7 +180,7 @@ mod tests {
             sampler.add(&index.to_be_bytes(), 0, stored);
         }
         let each = &sampler.samples.each;
-        assert!((MOST_SAMPLES / 2..=MOST_SAMPLES).contains(&each.len()));
+        assert!((MOST_SAMPLES_OF_BLOBS / 2..=MOST_SAMPLES_OF_BLOBS).contains(&each.len()));
         assert_eq!(each.iter().map(|it| it.bytes).sum::<u64>(), 1_200_000 + (98 << 20));
         assert!(each.iter().filter(|it| it.kind != Kind::Blob).count() <= 2);
     }

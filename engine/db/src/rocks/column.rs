@@ -48,13 +48,13 @@ impl Column {
         Ok(NonNull::new(raw).map(|raw| Pinned { raw, column: PhantomData }))
     }
 
-    /// Both ends are included.
-    pub fn compact(&self, start: &[u8], end: Option<&[u8]>) -> Result<()> {
+    /// Both ends are included. With 0 `threads`, the database's options say how many.
+    pub fn compact(&self, start: &[u8], end: Option<&[u8]>, threads: u32) -> Result<()> {
         let (end, end_size) = end.map_or((ptr::null(), 0), |end| (end.as_ptr().cast(), end.len()));
         // SAFETY: see the parent module.
         checked(|error| unsafe {
             let (db, first) = (self.rocks.raw, start.as_ptr().cast());
-            ffi::tierkv_compact(db, self.raw, first, start.len(), end, end_size, error);
+            ffi::tierkv_compact(db, self.raw, first, start.len(), end, end_size, threads, error);
         })
     }
 

@@ -62,7 +62,7 @@ class Listener final : public EventListener {
 
 struct TableCallbacks {
   const void* state;
-  void (*add_key)(const void* state, const char* key, size_t size, uint64_t offset);
+  void (*add_key)(const void* state, const char* key, size_t size, uint64_t offset, bool is_blob);
   void (*end_block)(uint64_t bytes);
   void (*end_table)();
   void (*release)(const void* state);
@@ -76,9 +76,9 @@ class TableWatcher final : public TablePropertiesCollector {
 
   const char* Name() const override { return "TierkvTableWatcher"; }
 
-  Status AddUserKey(const Slice& key, const Slice&, EntryType, SequenceNumber,
+  Status AddUserKey(const Slice& key, const Slice&, EntryType type, SequenceNumber,
                     uint64_t offset) override {
-    callbacks_.add_key(callbacks_.state, key.data(), key.size(), offset);
+    callbacks_.add_key(callbacks_.state, key.data(), key.size(), offset, type == kEntryBlobIndex);
     return Status::OK();
   }
 
@@ -191,11 +191,12 @@ bool tierkv_set_builtin_merge_operator(void* options, const char* description) n
 
 // The C API's own call drops the status.
 void tierkv_compact(void* db, void* column, const char* start, size_t start_size, const char* end,
-                    size_t end_size, char** error) noexcept {
+                    size_t end_size, uint32_t threads, char** error) noexcept {
   CompactRangeOptions options;
   options.bottommost_level_compaction = BottommostLevelCompaction::kForceOptimized;
   // Otherwise its flush would wait for level 0 to shrink, which on a full disk is for ever.
   options.allow_write_stall = true;
+  options.max_subcompactions = threads;
   const Slice first(start, start_size), last(end ? end : "", end_size);
   Report(Inner<DB*>(db)->CompactRange(options, Inner<ColumnFamilyHandle*>(column),
                                       start_size ? &first : nullptr, end ? &last : nullptr),

@@ -30,7 +30,7 @@ pub(super) struct RecoveryCallbacks {
 #[repr(C)]
 pub(super) struct TableCallbacks {
     pub state: *const c_void,
-    pub add_key: unsafe extern "C" fn(*const c_void, *const c_char, usize, u64),
+    pub add_key: unsafe extern "C" fn(*const c_void, *const c_char, usize, u64, bool),
     pub end_block: extern "C" fn(u64),
     pub end_table: extern "C" fn(),
     pub release: unsafe extern "C" fn(*const c_void),
@@ -200,6 +200,7 @@ unsafe extern "C" {
         start_size: usize,
         end: *const c_char,
         end_size: usize,
+        threads: u32,
         error: *mut *mut c_char,
     );
 }

@@ -6,40 +6,78 @@
 //! the sync, and is done with the logs once it touches a table or the directory.
 
 use std::cell::Cell;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// Tells one call of [`FullFlush::during`] from all others in the process.
+use parking_lot::Mutex;
+use tierkv_fs::LogRing;
+
+/// Tells one call of [`FullFlush::during`] from all others in the process. It orders nothing.
 static CALLS: AtomicU64 = AtomicU64::new(1);
 
 thread_local! {
     static ANNOUNCED: Cell<u64> = const { Cell::new(0) };
 }
 
-/// The call that is under way, or 0.
 #[derive(Default)]
-pub(crate) struct FullFlush(AtomicU64);
+pub(crate) struct FullFlush(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    call: Option<Call>,
+    /// The ring, while it has logs that RocksDB takes for synced and no flush has made obsolete.
+    owed: Option<LogRing>,
+}
+
+struct Call {
+    number: u64,
+    /// The newest log that it covers. Another flush may close more before this one runs.
+    last_log: u64,
+    ring: LogRing,
+}
 
 impl FullFlush {
     /// `flush` lists the namespaces and flushes them all, and nobody else asks for a flush meanwhile.
-    pub fn during<T>(&self, flush: impl FnOnce() -> T) -> T {
-        self.0.store(CALLS.fetch_add(1, SeqCst), SeqCst);
+    pub fn during<E>(
+        &self,
+        (ring, last_log): (&LogRing, u64),
+        flush: impl FnOnce() -> Result<(), E>,
+    ) -> Result<(), E> {
+        let number = CALLS.fetch_add(1, Relaxed);
+        self.0.lock().call = Some(Call { number, last_log, ring: ring.clone() });
         let outcome = flush();
-        self.cancel();
+        let mut state = self.0.lock();
+        if state.call.take().is_some() && outcome.is_ok() {
+            state.owed = None;
+        }
         outcome
     }
 
     /// A namespace is about to appear that the flush may lack.
     pub fn cancel(&self) {
-        self.0.store(0, SeqCst);
+        self.0.lock().call = None;
     }
 
+    /// Comes before any flush writes a table.
     pub(super) fn note_flush_begun(&self, was_asked_for: bool) {
-        ANNOUNCED.set(if was_asked_for { self.0.load(SeqCst) } else { 0 });
+        let mut state = self.0.lock();
+        ANNOUNCED.set(state.call.as_ref().filter(|_| was_asked_for).map_or(0, |call| call.number));
+        let owed = state.owed.take_if(|_| ANNOUNCED.get() == 0);
+        drop(state);
+        // A failure sticks to the ring, and so fails this flush's entry in the MANIFEST.
+        let _ = owed.map(|ring| ring.sync());
     }
 
-    /// Whether this thread's sync of a log is that flush's, and so is not needed.
-    pub fn covers_logs(&self) -> bool {
-        ANNOUNCED.get() != 0 && ANNOUNCED.get() == self.0.load(SeqCst)
+    /// Whether this thread's sync of log number `log` is that flush's, and so is not needed.
+    pub fn covers(&self, log: u64) -> bool {
+        if ANNOUNCED.get() == 0 {
+            return false;
+        }
+        let mut state = self.0.lock();
+        let call =
+            state.call.as_ref().filter(|it| it.number == ANNOUNCED.get() && log <= it.last_log);
+        let Some(ring) = call.map(|call| call.ring.clone()) else { return false };
+        state.owed = Some(ring);
+        true
     }
 }
 

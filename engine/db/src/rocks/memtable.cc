@@ -21,6 +21,7 @@
 #include "db/lookup_key.h"
 #include "inner.h"
 #include "memory/arena.h"
+#include "util/coding.h"
 
 using namespace rocksdb;
 
@@ -29,6 +30,7 @@ namespace {
 constexpr int kMostLevels = 12;
 // Nodes are cut from chunks, which start small since there may be a thousand memtables.
 constexpr size_t kFirstChunkBytes = 256, kMostChunkBytes = 4096;
+constexpr size_t kMostPrefetchedBytes = 1280;
 // The sequence number and type that end an internal key.
 constexpr size_t kSuffixBytes = 8;
 
@@ -116,7 +118,12 @@ class PrefixSkipList final : public MemTableRep {
       node_ = node_->Next();
       if (Node* next = node_ ? node_->Next() : nullptr) {
         __builtin_prefetch(next->Next());
-        for (int line = 0; line < 4; ++line) __builtin_prefetch(next->entry + 64 * line);
+        // The next entry is probably as long as this one, which has been fetched.
+        const Slice key = GetLengthPrefixedSlice(node_->entry);
+        const size_t bytes = key.size() + GetLengthPrefixedSlice(key.data() + key.size()).size();
+        for (size_t at = 0; at < std::min(bytes + 64, kMostPrefetchedBytes); at += 64) {
+          __builtin_prefetch(next->entry + at);
+        }
       }
     }
 

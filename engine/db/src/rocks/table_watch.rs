@@ -16,11 +16,18 @@ pub(crate) fn report_hot_blocks(options: &mut Options, keys: &Arc<HotKeys>) {
     unsafe { ffi::tierkv_watch_tables(options.as_raw_ptr(), callbacks) };
 }
 
-unsafe extern "C" fn add_key(state: *const c_void, key: *const c_char, size: usize, offset: u64) {
+unsafe extern "C" fn add_key(
+    state: *const c_void,
+    key: *const c_char,
+    size: usize,
+    offset: u64,
+    is_blob: bool,
+) {
     // SAFETY: a collector passes the reference of its factory, which outlives the compaction, and
     // a key that is valid for the call.
     let (keys, key) = unsafe { (&*state.cast::<HotKeys>(), ffi::bytes(key, size)) };
-    output::add_key(offset, keys.contains(key));
+    // A block of references serves a hundred keys, and so is worth keeping whichever they are.
+    output::add_key(offset, is_blob || keys.contains(key));
 }
 
 extern "C" fn end_block(bytes: u64) {

@@ -105,7 +105,7 @@ fn rot_in_a_table_or_blob_is_named_by_check_restore_and_reads() {
         assert!(report.problems.is_empty() && report.verified_bytes > 1_600_000, "{report:?}");
 
         let path = &files_ending(dir.path(), suffix)[0];
-        edit(path, |bytes| bytes[100_000] ^= 1);
+        edit(path, |bytes| bytes[10_000] ^= 1);
         let name = path.file_name().unwrap().to_str().unwrap();
         let report = offline::check(dir.path(), &options()).unwrap();
         assert!(report.problems[0].contains(name), "{report:?}");

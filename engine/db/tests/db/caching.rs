@@ -1,14 +1,14 @@
 //! What is cached where, and how much reaches the device.
 
-use tierkv::{Db, KeyRange};
+use tierkv::{Db, KeyRange, ValuePlacement};
 
 use crate::support::*;
 
 const RECORDS: u64 = 48_000;
 
 /// Twice as much data as memory, written in no order so that the levels overlap.
-fn loaded(record_cache: bool) -> Fresh {
-    let fresh = fresh(options().memory(32 << 20).record_cache(record_cache));
+fn loaded(record_cache: bool, values: ValuePlacement) -> Fresh {
+    let fresh = fresh(options().memory(32 << 20).record_cache(record_cache).values(values));
     for index in (0..RECORDS).map(|index| index * 7919 % RECORDS) {
         fresh.0.put(key(index), noise(index, 1300)).unwrap();
     }
@@ -33,18 +33,25 @@ fn read(db: &Db, indexes: impl IntoIterator<Item = u64>) {
 
 #[test]
 fn scattered_hot_records_stay_cached_across_a_full_compaction() {
-    let Fresh(db, _dir) = &loaded(false);
+    [ValuePlacement::Inline, ValuePlacement::Separate].into_iter().for_each(hot_records_stay);
+}
+
+fn hot_records_stay(values: ValuePlacement) {
+    let Fresh(db, _dir) = &loaded(false, values);
     let hot = || (0..RECORDS).step_by(160);
     (0..5).for_each(|_| read(db, hot()));
     db.compact().unwrap();
     let (hot_requests, _) = cost_of(db, || read(db, hot()));
     let (cold_requests, _) = cost_of(db, || read(db, hot().map(|index| index + 80)));
-    assert!(hot_requests < 30 && cold_requests > 150, "{hot_requests} and {cold_requests} of 300");
+    assert!(
+        hot_requests < 30 && cold_requests > 150,
+        "{values}: {hot_requests} and {cold_requests} of 300"
+    );
 }
 
 #[test]
 fn a_scan_with_a_limit_takes_about_one_request() {
-    let Fresh(db, _dir) = &loaded(true);
+    let Fresh(db, _dir) = &loaded(true, ValuePlacement::Inline);
     db.compact().unwrap();
     let scans = |offset: u64| {
         for start in (offset..RECORDS - 60).step_by(480) {

@@ -40,6 +40,12 @@ pub fn kind<T: std::fmt::Debug>(result: tierkv::Result<T>) -> ErrorKind {
     result.unwrap_err().kind()
 }
 
+/// How often upkeep has done this work.
+pub fn runs(db: &Db, action: &str, reason: &str) -> u64 {
+    let work = db.stats().upkeep.work;
+    work.iter().find(|it| (it.action, it.reason) == (action, reason)).unwrap().runs
+}
+
 pub fn contents(reader: &Reader) -> Contents {
     let entries = reader.scan(KeyRange::all()).map(Result::unwrap);
     entries.map(|entry| (entry.key.to_vec(), entry.value.to_vec())).collect()

@@ -3,14 +3,9 @@
 use std::thread;
 use std::time::Duration;
 
-use tierkv::{Db, KeyRange, NamespaceOptions};
+use tierkv::{KeyRange, NamespaceOptions, ValuePlacement};
 
 use crate::support::*;
-
-fn runs(db: &Db, action: &str, reason: &str) -> u64 {
-    let work = db.stats().upkeep.work;
-    work.iter().find(|it| (it.action, it.reason) == (action, reason)).unwrap().runs
-}
 
 #[test]
 fn the_head_of_a_queue_and_the_top_of_a_stack_are_a_few_steps_away() {
@@ -37,7 +32,7 @@ fn the_head_of_a_queue_and_the_top_of_a_stack_are_a_few_steps_away() {
 
 #[test]
 fn dead_tables_are_dropped_whole_and_then_it_rests() {
-    let Fresh(db, dir) = &fresh(options());
+    let Fresh(db, dir) = &fresh(options().values(ValuePlacement::Inline));
     (0..20_000).for_each(|number| _ = db.put(key(number), noise(number, 1000)).unwrap());
     db.compact().and_then(|()| db.delete_range(KeyRange::all())).unwrap();
     eventually("the space is back", || disk_use(dir.path()) < 1 << 20);

@@ -33,11 +33,6 @@ fn stats_of(db: &Db, name: &str) -> NamespaceStats {
     db.stats().namespaces.into_iter().find(|it| it.name == name).unwrap()
 }
 
-fn runs(db: &Db, action: &str, reason: &str) -> u64 {
-    let work = db.stats().upkeep.work;
-    work.iter().find(|it| (it.action, it.reason) == (action, reason)).unwrap().runs
-}
-
 fn scan_a_little(namespace: &Namespace, keys: u64) {
     for _ in 0..100 {
         let range = KeyRange::new(key(fastrand::u64(..keys - 50)), "z");
@@ -59,7 +54,8 @@ fn a_burst_of_values_reaches_the_disk_once_and_leaves_plain_rocksdb() {
     assert!(to_tables < 60 * MIB && files.ring.drained_bytes < 16 * MIB, "{files:#?}");
     assert!(files.ring.syncs <= 2, "the flushes wrote the ring out: {:#?}", files.ring);
     eventually("the ring is small again", || db.stats().fs.ring.capacity_bytes == usual);
-    assert!(std::fs::metadata(dir.path().join("TIERKV.ring")).unwrap().len() < usual + MIB);
+    let ring_file = dir.path().join("TIERKV.ring");
+    eventually("its file is", || ring_file.metadata().unwrap().len() < usual + MIB);
     drop(other);
     db.close().unwrap();
     let expected = (0..48 * 512).map(|it| (key(it).into_bytes(), value(it, 1)));
@@ -202,7 +198,7 @@ fn many_small_flushes_leave_few_blob_files() {
         db.flush().unwrap();
     }
     eventually("they are merged", || count_ending(dir.path(), ".blob") <= 64);
-    assert!(runs(&db, "compact", "small_blob_files") > 0);
+    eventually("it is counted", || runs(&db, "compact", "small_blob_files") > 0);
     assert_holds(&db, 0..150, 1);
 }
 
@@ -231,5 +227,5 @@ fn rocksdb_options_that_place_values_have_the_last_word() {
     let error = db.set_values(ValuePlacement::Separate).unwrap_err();
     assert!(error.to_string().contains("min_blob_size"), "{error}");
     let refused = Db::open(scratch().path(), own().values(ValuePlacement::Auto));
-    assert_eq!(kind(refused), ErrorKind::InvalidInput);
+    assert_eq!(kind(refused), ErrorKind::InvalidArgument);
 }

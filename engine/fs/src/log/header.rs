@@ -187,10 +187,15 @@ mod tests {
              00000000004d1a17db"
         );
         assert_eq!(Header::decode(Path::new("x"), &header.encode()).unwrap(), header);
-        survives_damage(&header.encode(), |bytes| Header::decode(Path::new("x"), bytes));
 
         let header = Header { roster: None, is_ahead: true, ..header };
-        assert_eq!(hex(&header.encode()), "GOLDEN");
+        assert_eq!(
+            hex(&header.encode()),
+            "544b564c52494e470300000045000000010000000000000002000000000000000010000000000000\
+             08000000000000000102002f64010000000400000003050000000000000006000000010061000000\
+             00000000000986199b"
+        );
         assert_eq!(Header::decode(Path::new("x"), &header.encode()).unwrap(), header);
+        survives_damage(&header.encode(), |bytes| Header::decode(Path::new("x"), bytes));
     }
 }

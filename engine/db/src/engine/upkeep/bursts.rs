@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use super::chores::Chore;
 use super::{Subject, Upkeep};
 use crate::base::error::{Error, Result};
+use crate::env;
 
 /// A burst begins when this much is logged within a period, or as much as a smaller ring holds.
 /// It ends with a period that has half as much.
@@ -149,11 +150,8 @@ impl Upkeep {
         let (position, written) = (ring.position(), self.written_namespaces());
         let next = position + ring.capacity() / 32 * 15;
         let _ = flush_at.fetch_update(Relaxed, Relaxed, |it| (it != NOT_HOLDING).then_some(next));
-        let outcome = self.db.events.full_flush.during(flush);
-        if outcome.is_err() {
-            // RocksDB takes the logs for synced, and will flush the namespaces one by one.
-            let _ = ring.sync();
-        }
+        let last_log = self.db.ledger.newest_log().and_then(|log| env::file_number(&log));
+        let outcome = self.db.events.full_flush.during((ring, last_log.unwrap_or(0)), flush);
         let is_emptied = || written == 0 || ring.tail() >= position;
         let started = Instant::now();
         while outcome.is_ok() && !is_emptied() && started.elapsed() < REMOVAL_TIME {

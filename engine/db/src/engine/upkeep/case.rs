@@ -136,7 +136,8 @@ impl Case {
             // The clock may jump, and nobody tells of a snapshot's end.
             Some(now + QUIET)
         } else {
-            (self.puts != self.puts_considered).then(|| self.last_write + QUIET_AFTER_PUTS)
+            let settled = self.last_write + QUIET_AFTER_PUTS;
+            (self.puts != self.puts_considered).then_some(settled).or(self.stuck.until)
         }
     }
 }

@@ -118,6 +118,10 @@ impl<'a> Cleaner<'a> {
                 case.suspects.range_deletions_are_unheard_of = true;
                 case.waiting_since.get_or_insert(now);
             }
+            if case.stuck.until.is_some_and(|until| until <= now) {
+                case.stuck = Stuck::default();
+                case.call_for_look(now);
+            }
             if is_short_of_space {
                 case.waiting_since.get_or_insert(now);
             }

@@ -1,5 +1,6 @@
 //! Runs the passes that empty blob files: of their garbage, for scans, or for being tiny.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -33,11 +34,28 @@ const LEAST_SMALL_FILES: usize = 8;
 /// A file that a pass could not empty is tried again after this long, or when a snapshot ends.
 const STUCK_TIME: Duration = Duration::from_secs(600);
 
-/// The victims that outlived their pass: a snapshot needs them, or they are damaged.
+/// The victims that have outlived two passes: a snapshot needs them, or they are damaged. One pass
+/// can miss the output of a compaction that was already running.
 #[derive(Default)]
 pub(super) struct Stuck {
-    files: Vec<u64>,
-    since: Option<Instant>,
+    files: BTreeSet<u64>,
+    missed_once: BTreeSet<u64>,
+    /// When they are tried again.
+    pub until: Option<Instant>,
+}
+
+impl Stuck {
+    fn note_pass(&mut self, victims: &[u64], left: &BTreeSet<u64>) {
+        for &victim in victims {
+            if !self.missed_once.insert(victim) {
+                self.files.insert(victim);
+            }
+        }
+        self.files.retain(|file| left.contains(file));
+        self.missed_once.retain(|file| left.contains(file));
+        let until = || self.until.unwrap_or_else(|| Instant::now() + STUCK_TIME);
+        self.until = (!self.files.is_empty()).then(until);
+    }
 }
 
 impl Upkeep {
@@ -61,10 +79,7 @@ impl Upkeep {
         thrift: Thrift,
     ) -> Result<bool> {
         let mut files = family.column.blob_files();
-        if stuck.since.is_some_and(|since| since.elapsed() > STUCK_TIME) {
-            *stuck = Stuck::default();
-        }
-        files.retain(|file| stuck.files.binary_search(&file.number).is_err());
+        files.retain(|file| !stuck.files.contains(&file.number));
         if files.is_empty() {
             return Ok(false);
         }
@@ -112,18 +127,16 @@ impl Upkeep {
         let outcome = self.chores.run(chore, || self.run_pass(family, pass, first, Some(last)));
         self.is_moving_values.store(false, Relaxed);
         outcome?;
-        let left = family.column.blob_files().into_iter().map(|file| file.number);
-        let left =
-            left.filter(|it| victims.numbers.binary_search(it).is_ok() || stuck.files.contains(it));
-        stuck.files = left.collect();
-        stuck.since = (!stuck.files.is_empty()).then(|| stuck.since.unwrap_or_else(Instant::now));
+        stuck.note_pass(
+            &victims.numbers,
+            &family.column.blob_files().iter().map(|it| it.number).collect(),
+        );
         Ok(true)
     }
 
     fn rules(&self, family: &Family, holdings: &Holdings, thrift: Thrift) -> Rules {
-        let (inlines, file) = (self.inlines(family), self.db.configuration.lock().plan.table());
+        let file = self.db.configuration.lock().plan.table();
         let while_written = (knob("K_MOVED", MOST_MOVED) * holdings.alive() as f64) as u64;
-        let most = if thrift.is_eager || inlines { u64::MAX } else { while_written.max(file) };
         Rules {
             tolerated: if thrift.is_short_of_space {
                 TOLERATED_ON_FULL_DISK
@@ -131,8 +144,9 @@ impl Upkeep {
                 knob("K_TOL", TOLERATED)
             },
             least_dead: thrift.least_dead,
-            room: self.room_to_move().min(most),
-            inlines,
+            room: self.room_to_move(),
+            step: if thrift.is_eager { u64::MAX } else { while_written.max(file) },
+            inlines: self.inlines(family),
             most_small_files: (SMALL_FILES / self.family_count.load(Relaxed).max(1))
                 .max(LEAST_SMALL_FILES),
         }
@@ -167,14 +181,13 @@ impl Upkeep {
 
     /// One that does nothing.
     pub(super) fn pass(&self, family: &Family) -> Pass {
-        let (_, parts) = tuning::background_threads(tuning::cores());
         Pass {
             family: family.id,
             fs: self.db.fs.clone(),
             dir: self.db.dir.clone(),
             victims: Vec::new(),
             inspects: false,
-            buffer_bytes: self.db.memory.budget() / 32 / parts as u64,
+            buffer_bytes: self.db.memory.budget() / 32 / u64::from(pass_threads()),
             pace: None,
         }
     }
@@ -188,11 +201,22 @@ impl Upkeep {
         last: Option<&[u8]>,
     ) -> Result<()> {
         let passes = self.db.configuration.lock().passes.clone();
+        let threads =
+            if pass.victims.is_empty() && pass.pace.is_none() { 0 } else { pass_threads() };
+        if self.is_in_burst() && self.family_count.load(Relaxed) > 1 {
+            // The compaction begins by flushing this namespace alone, which writes the ring out.
+            let _ = self.chores.run(Chore::FlushForRing, || self.flush_all());
+        }
         let _running = (pass.inspects || !pass.victims.is_empty() || pass.pace.is_some())
             .then(|| passes.begin(pass));
         self.with_reserve(|| {
             self.db.events.check_running()?;
-            family.column.compact(first, last)
+            family.column.compact(first, last, threads)
         })
     }
+}
+
+/// A pass waits for its reads about half of the time, so even a small machine runs it in parts.
+fn pass_threads() -> u32 {
+    tuning::background_threads(tuning::cores()).1.max(knob("K_SUB", 2.0) as usize) as u32
 }

@@ -12,7 +12,8 @@ use super::blob_reader::BlobReader;
 use crate::base::mutation::{FamilyId, Millis};
 use crate::parts::clock::Clock;
 use crate::parts::expiry;
-use crate::rocks::{Blob, Sieve, Sieves};
+use crate::rocks::heat::{self, HotKeys};
+use crate::rocks::{BLOB_HEADER_BYTES, Blob, Sieve, Sieves};
 
 /// Moving a value costs about as much as compacting this many references.
 const REFERENCES_PER_MOVE: u64 = 8;
@@ -89,6 +90,7 @@ impl Drop for Running<'_> {
 /// Makes the sieves of one namespace.
 pub(crate) struct FamilySieves {
     pub passes: Arc<Passes>,
+    pub hot_keys: Arc<HotKeys>,
     /// If its keys can expire.
     pub clock: Option<Arc<Clock>>,
 }
@@ -102,7 +104,8 @@ impl Sieves for FamilySieves {
         // RocksDB's filters ignore snapshots, so the horizon minds them.
         let horizon = self.clock.as_ref().map(|clock| clock.horizon());
         let reader = passes.first().map(|it| BlobReader::new(&it.fs, &it.dir, it.buffer_bytes));
-        (horizon.is_some() || reader.is_some()).then_some(Job { horizon, passes, reader, work: 0 })
+        let (is_needed, hot_keys) = (horizon.is_some() || reader.is_some(), self.hot_keys.clone());
+        is_needed.then_some(Job { horizon, passes, reader, hot_keys, work: 0 })
     }
 }
 
@@ -111,6 +114,7 @@ pub(crate) struct Job {
     horizon: Option<Millis>,
     passes: Vec<Arc<Pass>>,
     reader: Option<BlobReader>,
+    hot_keys: Arc<HotKeys>,
     /// Done, and not yet reported.
     work: u64,
 }
@@ -129,6 +133,9 @@ impl Sieve for Job {
         }
         if !moves && !self.passes.iter().any(|pass| pass.inspects) {
             return None;
+        }
+        if moves && self.hot_keys.contains(key) {
+            heat::output::add_hot_blob(BLOB_HEADER_BYTES + key.len() as u64 + blob.size);
         }
         Some((self.reader.as_mut()?.read(key, blob)?, moves))
     }

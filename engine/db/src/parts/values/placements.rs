@@ -105,7 +105,7 @@ mod tests {
         let learnt = Placed { choice: None, is_scanned: true, compresses: true };
         let placements = Placements::default().with("a b\né", chosen).with("default", learnt);
         let text = "tierkv placement 1\ninline - - a%20b%0A%C3%A9\n- scanned compresses default\n\
-                    checksum GOLDEN\n";
+                    checksum 50b07b4a\n";
         assert_eq!(placements.text(), text);
         assert_eq!(Placements::parse(text).unwrap(), placements);
         let refusal = |text: String| Placements::parse(&text).unwrap_err().kind();

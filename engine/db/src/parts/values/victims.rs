@@ -27,6 +27,8 @@ pub(crate) struct Rules {
     pub least_dead: u64,
     /// The most that may move, since the victims stay until the pass ends. One file always may.
     pub room: u64,
+    /// Less than that, for garbage, so that the victims take little extra space for little time.
+    pub step: u64,
     /// Whether values belong with their keys.
     pub inlines: bool,
     pub most_small_files: usize,
@@ -117,8 +119,11 @@ impl Holdings {
         // Which values have expired shows only as they are read, but most expire in their order.
         let (expired, from) = self.expired;
         let ageing = self.files.iter().filter(|file| file.number >= from);
-        let mut victims =
-            Victims::default().take(ageing, rules.room + expired, |it| it.moved < expired);
+        let mut victims = Victims::default().take(
+            ageing,
+            rules.room.min(rules.step.saturating_add(expired)),
+            |it| it.moved < expired,
+        );
         let gone = victims.moved.min(expired);
         (victims.moved, victims.freed) = (victims.moved - gone, victims.freed + gone);
 
@@ -127,7 +132,7 @@ impl Holdings {
         let least = (average / 2.0).min(rules.tolerated).max(rules.tolerated / 2.0);
         let mut files: Vec<_> = self.files.iter().filter(|it| dead_share(it) >= least).collect();
         files.sort_by(|a, b| dead_share(b).total_cmp(&dead_share(a)));
-        victims.take(files, rules.room, |it| it.freed < wanted)
+        victims.take(files, rules.room.min(rules.step), |it| it.freed < wanted)
     }
 }
 
@@ -140,6 +145,7 @@ mod tests {
         tolerated: 0.2,
         least_dead: MIB,
         room: 1000 * MIB,
+        step: 1000 * MIB,
         inlines: false,
         most_small_files: 8,
     };
@@ -183,6 +189,7 @@ mod tests {
         let expired = (150 * MIB, 3);
         let holdings = Holdings { hidden: 150 * MIB, expired, ..holdings(&[0; 5]) };
         assert_eq!(chosen(&holdings, RULES), Some(vec![3, 4]));
+        assert_eq!(chosen(&holdings, Rules { room: 120 * MIB, ..RULES }), Some(vec![3]));
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! The hot bytes of the table that this thread is compacting into.
+//! The hot bytes of the table and the blob file that this thread is compacting into.
 //!
 //! RocksDB's table builder reports each key and block here, and appends them a moment later.
 
@@ -22,6 +22,8 @@ struct Table {
 
 thread_local! {
     static TABLE: Cell<Option<Table>> = const { Cell::new(None) };
+    /// How many of the next bytes that go to a blob file may be those of a hot value.
+    static HOT_BLOB_BYTES: Cell<u64> = const { Cell::new(0) };
 }
 
 /// A key joins the block that starts at `offset`.
@@ -59,6 +61,16 @@ pub(crate) fn append(len: u64) -> Option<bool> {
     TABLE.set(Some(table));
     let follows_blocks = start >= table.data_end && table.hot_end > 0;
     Some(follows_blocks || (start < table.hot_end && table.appended > table.hot_start))
+}
+
+/// A hot value of `bytes` is about to follow what waits in the blob file's buffer of one page.
+pub(crate) fn add_hot_blob(bytes: u64) {
+    HOT_BLOB_BYTES.set(bytes + tierkv_fs::PAGE_SIZE as u64);
+}
+
+/// Whether the next `len` bytes of the blob file are hot.
+pub(crate) fn append_blobs(len: u64) -> bool {
+    HOT_BLOB_BYTES.replace(HOT_BLOB_BYTES.get().saturating_sub(len)) > 0
 }
 
 #[cfg(test)]

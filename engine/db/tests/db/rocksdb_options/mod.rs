@@ -224,7 +224,7 @@ fn unsetting_the_compaction_filter_leaves_the_one_that_reclaims_expired_keys() {
     let Fresh(db, dir) = fresh(options().rocksdb_options("compaction_filter_factory=nullptr"));
     db.create_namespace("expiring", NamespaceOptions::new().ttl(true)).unwrap();
     db.close().unwrap();
-    assert!(saved_options(dir.path()).contains("compaction_filter_factory=tierkv.expiry"));
+    assert!(saved_options(dir.path()).contains("compaction_filter_factory=TierkvSieve"));
 }
 
 #[test]

@@ -76,7 +76,7 @@ const SWITCHES: &str = "\
     track_and_verify_wals_in_manifest=true use_adaptive_mutex=true \
     use_direct_io_for_compaction_reads=true use_fsync=true verify_manifest_content_on_close=true \
     verify_sst_unique_id_in_manifest=false enforce_write_buffer_manager_during_recovery=false \
-    disable_auto_compactions=true enable_blob_garbage_collection=false \
+    disable_auto_compactions=true enable_blob_garbage_collection=true \
     force_consistency_checks=false level_compaction_dynamic_level_bytes=false \
     memtable_batch_lookup_optimization=true memtable_whole_key_filtering=false \
     optimize_filters_for_hits=true paranoid_file_checks=true persist_user_defined_timestamps=false \

@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::Duration;
 
-use tierkv::{KeyRange, NamespaceOptions, ValuePlacement};
+use tierkv::{Db, KeyRange, NamespaceOptions, ValuePlacement};
 
 use crate::support::*;
 

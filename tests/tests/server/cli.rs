@@ -34,6 +34,19 @@ fn keys_are_stored_read_listed_and_removed() {
 }
 
 #[test]
+fn a_namespace_is_told_where_its_values_go() {
+    let server = small().start();
+    let tierkv = |line: &str| output(&server, line);
+    tierkv("namespace create events --values Inline");
+    assert_eq!(tierkv("namespace configure events --json"), "{\"values\":\"inline\"}\n");
+    assert_eq!(tierkv("namespace configure default"), "Its values are placed: auto.\n");
+    assert!(tierkv("namespace configure events --values separate").contains("separate"));
+    assert!(tierkv("stats").lines().any(|it| it.starts_with("events") && it.ends_with("separate")));
+    run(&mut server.cli(["namespace", "configure", "events", "--values", "x"]))
+        .failure(2, "inline");
+}
+
+#[test]
 fn binary_data_survives_pipes_hex_and_json() {
     let server = small().start();
     let tierkv = |line| output(&server, line);

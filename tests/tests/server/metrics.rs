@@ -61,7 +61,7 @@ async fn metrics_cover_calls_tiers_devices_and_stalls() {
 async fn upkeep_shows_what_it_did_and_why() {
     let server = small().args(["--metrics-listen", "127.0.0.1:0"]).start();
     let client = server.client().await;
-    load(&client, 2000, 1000).await;
+    load(&client, 4000, 500).await;
     client.compact(KeyRange::all()).await.unwrap();
     client.delete_range(KeyRange::all()).await.unwrap();
 

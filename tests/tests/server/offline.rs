@@ -31,7 +31,7 @@ async fn recover_shows_stock_rocksdb_everything_and_check_names_damage() {
     let files = fs::read_dir(&dir).unwrap().map(|entry| entry.unwrap().path());
     let table = files.into_iter().find(|path| path.extension() == Some("sst".as_ref())).unwrap();
     let mut bytes = fs::read(&table).unwrap();
-    bytes[100_000] ^= 1;
+    bytes[10_000] ^= 1;
     fs::write(&table, bytes).unwrap();
     let report = run(&mut offline(&["check", "--json"], &dir));
     let json: serde_json::Value = serde_json::from_slice(&report.stdout).unwrap();

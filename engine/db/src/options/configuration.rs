@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rocksdb::{BlockBasedOptions, WriteBufferManager};
 use tierkv_fs::Fs;
 
-use super::user_options::UserOptions;
+use super::user_options::{TABLE, UserOptions};
 use crate::base::error::{Error, Result};
 use crate::base::placement::ValuePlacement;
 use crate::options::Options;
@@ -140,7 +140,12 @@ impl Configuration {
 
     /// Those that follow the plan and the layout, unless the user has set them.
     pub fn family_settings(&self, namespace: &str, layout: Layout) -> Vec<Setting> {
-        self.not_set_by_user(tuning::family_settings(&self.plan, namespace == DEFAULT_NAME, layout))
+        let mut settings = tuning::family_settings(&self.plan, namespace == DEFAULT_NAME, layout);
+        // An adopted database keeps its formats, and aligned blocks cannot be compressed.
+        if self.is_adopted || self.is_set_by_user(&format!("{TABLE}block_align")) {
+            settings.retain(|(name, _)| *name != "bottommost_compression");
+        }
+        self.not_set_by_user(settings)
     }
 
     pub fn database_settings(&self) -> Vec<Setting> {

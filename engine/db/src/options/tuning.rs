@@ -66,10 +66,6 @@ pub(crate) fn background_threads(cores: usize) -> (usize, usize) {
     (cores.clamp(2, (cores / 2).clamp(16, 64)), (cores / 8).clamp(1, 8))
 }
 
-fn knob(name: &str, default: u64) -> u64 {
-    std::env::var(name).ok().and_then(|it| it.parse().ok()).unwrap_or(default)
-}
-
 /// The options of a column family that follow its plan and its layout.
 pub(crate) fn family_settings(plan: &Plan, is_default: bool, layout: Layout) -> Vec<Setting> {
     let arena_block = if is_default { plan.arena_block() } else { plan.small_arena_block() };
@@ -82,14 +78,10 @@ pub(crate) fn family_settings(plan: &Plan, is_default: bool, layout: Layout) -> 
     let keys = plan.key_table();
     let tree = [
         ("target_file_size_base", plan.table(), keys),
-        ("max_bytes_for_level_base", plan.base_level(), knob("K_BASE", 6) * keys),
-        ("max_bytes_for_level_multiplier", 10, knob("K_MULT", 6)),
-        ("max_compaction_bytes", plan.compaction(), knob("K_COMP", 3) * keys),
-        (
-            "level0_file_num_compaction_trigger",
-            if layout.is_one_of_many { 8 } else { 4 },
-            knob("K_L0", 12),
-        ),
+        ("max_bytes_for_level_base", plan.base_level(), 6 * keys),
+        ("max_bytes_for_level_multiplier", 10, 6),
+        ("max_compaction_bytes", plan.compaction(), 2 * keys),
+        ("level0_file_num_compaction_trigger", if layout.is_one_of_many { 8 } else { 4 }, 12),
         ("level0_slowdown_writes_trigger", 20, 40),
         ("level0_stop_writes_trigger", 36, 56),
     ];
@@ -101,6 +93,9 @@ pub(crate) fn family_settings(plan: &Plan, is_default: bool, layout: Layout) -> 
         let least =
             if layout.separates { LEAST_SEPARATE_BYTES as u64 } else { ALWAYS_SEPARATE_BYTES };
         let compression = if layout.compresses { "kLZ4Compression" } else { "kNoCompression" };
+        // Every read that misses the record cache would decompress a block of keys.
+        let bottom = if layout.holds_keys { "kNoCompression" } else { "kLZ4Compression" };
+        settings.push(("bottommost_compression", bottom.to_owned()));
         settings.push(("min_blob_size", least.to_string()));
         settings.push(("blob_compression_type", compression.to_owned()));
     }

@@ -44,7 +44,7 @@ fn hot_records_stay(values: ValuePlacement) {
     let (hot_requests, _) = cost_of(db, || read(db, hot()));
     let (cold_requests, _) = cost_of(db, || read(db, hot().map(|index| index + 80)));
     assert!(
-        hot_requests < 30 && cold_requests > 150,
+        hot_requests < 45 && cold_requests > 150,
         "{values}: {hot_requests} and {cold_requests} of 300"
     );
 }

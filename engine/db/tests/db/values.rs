@@ -77,7 +77,7 @@ fn overwritten_values_are_collected_while_the_writes_go_on() {
             most = most.max(stats_of(&db, "default").table_bytes);
         }
     }
-    assert!(most < 140 * MIB, "{most} bytes held 32 MiB, after 200 MiB of writes");
+    assert!(most < 110 * MIB, "{most} bytes held 32 MiB, after 200 MiB of writes");
     eventually("little garbage is left", || stats_of(&db, "default").table_bytes < 46 * MIB);
     db.close().unwrap();
     let db = Db::open(dir.path(), options()).unwrap();

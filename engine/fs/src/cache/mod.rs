@@ -82,6 +82,8 @@ pub(crate) struct Cache {
     pub largest_budget: u64,
     // Relaxed, like the next: a thread that sees an old value merely caches one page more or less.
     bypassed: AtomicBool,
+    /// Only sizes reads, and orders nothing.
+    pub is_spacious: AtomicBool,
     /// The pages that DRAM may hold.
     capacity: AtomicU64,
     pub overhead: overhead::Overhead,
@@ -113,6 +115,7 @@ impl Cache {
             budget: Mutex::new(options.cache_size),
             largest_budget: reserved.largest_budget,
             bypassed: false.into(),
+            is_spacious: false.into(),
             capacity: 0.into(),
             overhead: Default::default(),
             stuck_error: OnceLock::new(),

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::allocate::Held;
 use super::{Access, Cache, CachedFile, Found, nowait, streams};
@@ -9,6 +10,9 @@ use crate::error::Result;
 use crate::frames::{Admission, Flag, Frame, Pinned};
 use crate::page::{Overlap, PAGE_BYTES, PAGE_SIZE, pages_of};
 use crate::xarray::Entry;
+
+/// What a miss brings along when every file fits. It takes about twice as long as one page.
+const SPACIOUS_PAGES: u64 = 32;
 
 /// One call of `read`.
 struct Reading<'a> {
@@ -139,6 +143,8 @@ impl Cache {
             Access::Window => 0,
             access if access.is_single_pass() => widest,
             _ if reading.continues => streams::widen(file.id, widest),
+            // The pages before this one come in with a later miss.
+            _ if self.is_spacious.load(Relaxed) && self.has_room() => SPACIOUS_PAGES.min(widest),
             _ => 0,
         };
         let record = (reading.access == Access::Record).then(|| reading.bytes());

@@ -16,6 +16,7 @@ mod warmth;
 use std::path::Path;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
 
 pub use attachment::Attachment;
@@ -143,6 +144,12 @@ impl Fs {
     #[doc(hidden)]
     pub fn cache_memory(&self) -> u64 {
         self.shared().cache().memory_bytes()
+    }
+
+    /// Says that all the files fit in the cache with room to spare. A miss then loads its neighbours too.
+    #[doc(hidden)]
+    pub fn set_spacious(&self, is_spacious: bool) {
+        self.shared().cache().is_spacious.store(is_spacious, Relaxed);
     }
 
     /// Drains both tiers and sends every read and write to the devices, or ends that.

@@ -77,7 +77,7 @@ impl Case {
 
     /// Takes in the namespace's news, and says whether it has deleted anything.
     pub fn hear(&mut self, family: &Family, now: Instant) -> bool {
-        if family.traffic.put_bytes() >= self.values_due_at || self.evidence.has_new_scans(family) {
+        if self.presses(family) {
             self.is_pressing = true;
             self.follow_ups = 0;
         }
@@ -99,6 +99,10 @@ impl Case {
             self.call_for_look(now);
         }
         has_deleted
+    }
+
+    pub fn presses(&self, family: &Family) -> bool {
+        family.traffic.put_bytes() >= self.values_due_at || self.evidence.has_new_scans(family)
     }
 
     pub fn call_for_look(&mut self, now: Instant) {

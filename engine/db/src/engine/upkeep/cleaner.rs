@@ -15,7 +15,7 @@ use crate::base::error::{Error, Result};
 use crate::base::mutation::{FamilyId, NEVER};
 use crate::parts::catalog::Family;
 
-/// How often it looks while large values are being written or scanned.
+/// How soon it looks again if large values are being written or scanned.
 const BRISK_TICK: Duration = Duration::from_millis(50);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 /// A survey that takes longer than this goes on in a fifth of the time.
@@ -36,18 +36,11 @@ pub(super) struct Cleaner<'a> {
     logs_are_suspect: bool,
     /// The time that this round has spent on surveys.
     surveying: Duration,
-    last_pressed: Option<Instant>,
 }
 
 impl<'a> Cleaner<'a> {
     pub fn new(upkeep: &'a Upkeep) -> Self {
-        Self {
-            upkeep,
-            cases: BTreeMap::new(),
-            logs_are_suspect: false,
-            surveying: Duration::ZERO,
-            last_pressed: None,
-        }
+        Self { upkeep, cases: BTreeMap::new(), logs_are_suspect: false, surveying: Duration::ZERO }
     }
 
     pub fn run(&mut self) {
@@ -55,15 +48,29 @@ impl<'a> Cleaner<'a> {
         loop {
             self.round();
             let (now, spent) = (Instant::now(), std::mem::take(&mut self.surveying));
-            let is_brisk = self.last_pressed.is_some_and(|then| now < then + 4 * TICK);
-            let pause = (20 * spent).min(PATIENCE.max(4 * spent));
-            let pause = if is_brisk { (4 * spent).max(BRISK_TICK) } else { pause.max(TICK) };
+            let pause = (20 * spent).min(PATIENCE.max(4 * spent)).max(TICK);
             let looks = self.cases.values().filter_map(|case| case.next_look(now));
             let next_look = looks.chain(self.upkeep.options_are_due()).min();
-            if !bell.rest_until(now + pause) || !bell.wait(next_look) {
+            let mut rested = (4 * spent).max(BRISK_TICK);
+            let is_pressed = loop {
+                if !bell.rest_until(now + rested) {
+                    return;
+                }
+                match self.is_pressed() {
+                    false if rested < pause => rested += BRISK_TICK,
+                    is_pressed => break is_pressed,
+                }
+            };
+            if !is_pressed && !bell.wait(next_look) {
                 return;
             }
         }
+    }
+
+    fn is_pressed(&self) -> bool {
+        let presses =
+            |it: &Arc<Family>| self.cases.get(&it.id).is_some_and(|case| case.presses(it));
+        self.upkeep.families().iter().any(presses)
     }
 
     fn round(&mut self) {
@@ -169,7 +176,6 @@ impl<'a> Cleaner<'a> {
             false => Ok(false),
         };
         let (outcome, now) = (laid_out.and(outcome), Instant::now());
-        self.last_pressed = if is_pressing { Some(now) } else { self.last_pressed };
         family.empty_ranges.forget_recent_puts();
         case.not_before = now + QUIET;
         case.next_expiry = case.notes.next_expiry();
@@ -229,7 +235,9 @@ impl<'a> Cleaner<'a> {
             is_eager,
             is_short_of_space,
         };
-        let mut has_cleaned = false;
+        // Only a pass holds writers back, and it compacts these tables too. At rest it comes last,
+        // since it can then choose its victims by the garbage that the others bring to light.
+        let mut has_cleaned = !is_eager && self.collect_blobs(family, case, thrift)?;
         loop {
             let (sequence, began) = (upkeep.db.rocks.sequence(), Instant::now());
             if !(upkeep.drop_dead_tables(family, &case.notes, readers.horizon, thrift)?
@@ -243,16 +251,24 @@ impl<'a> Cleaner<'a> {
             rest(upkeep, if has_company { began.elapsed() } else { Duration::ZERO })?;
         }
         has_cleaned |= upkeep.compact_skipped(family, &mut case.skipped)?;
-        let blob_bytes = family.column.blob_bytes();
-        if upkeep.collect_blobs(family, (&mut case.notes, &mut case.stuck), thrift)? {
-            has_cleaned = true;
-            // A full disk may take many small passes.
-            case.follow_ups *= u8::from(family.column.blob_bytes() >= blob_bytes);
+        if is_eager {
+            has_cleaned |= self.collect_blobs(family, case, thrift)?;
         }
         if has_cleaned && upkeep.db.rocks.oldest_snapshot().is_some() {
             case.held_until.get_or_insert(readers.sequence);
         }
         Ok(has_cleaned)
+    }
+
+    fn collect_blobs(&self, family: &Family, case: &mut Case, thrift: Thrift) -> Result<bool> {
+        let before = family.column.blob_bytes();
+        let has_run =
+            self.upkeep.collect_blobs(family, (&mut case.notes, &mut case.stuck), thrift)?;
+        if has_run && family.column.blob_bytes() < before {
+            // A full disk may take many small passes.
+            case.follow_ups = 0;
+        }
+        Ok(has_run)
     }
 }
 

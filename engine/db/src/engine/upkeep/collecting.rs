@@ -15,17 +15,13 @@ use crate::parts::catalog::Family;
 use crate::parts::values::Pass;
 use crate::parts::values::victims::{Holdings, Reason, Rules, Victims};
 
-fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|it| it.parse().ok()).unwrap_or(default)
-}
-
 /// All four are shares of what lives. A pass begins at this much garbage.
 const TOLERATED: f64 = 0.16;
 /// Writers are held to as much as leaves this much when the pass ends, but may add the next at least.
 const MOST_GARBAGE: f64 = 0.2;
 const LEAST_CREDIT: f64 = 0.02;
 /// While they write, a pass moves this much at most.
-const MOST_MOVED: f64 = 0.1;
+const MOST_MOVED: f64 = 0.2;
 const TOLERATED_ON_FULL_DISK: f64 = 1.0 / 16.0;
 
 /// The small files that all namespaces together may have, and that each may whatever their number.
@@ -102,22 +98,17 @@ impl Upkeep {
         let Some((reason, victims)) = holdings.choose(self.rules(family, &holdings, thrift)) else {
             return Ok(false);
         };
-        tracing::debug!(
-            ?reason,
-            alive = holdings.alive() >> 20,
-            known = holdings.known_garbage() >> 20,
-            hidden = holdings.hidden >> 20,
-            moved = victims.moved >> 20,
-            freed = victims.freed >> 20,
-            files = victims.numbers.len(),
-            "pass"
-        );
         let mut pass = Pass { victims: victims.numbers.clone(), ..self.pass(family) };
         if reason == Reason::Garbage {
             let referred = holdings.blob_bytes() - holdings.garbage();
             pass =
                 pass.paced(&self.pacer, self.credit(&holdings, &victims), referred, victims.moved);
         }
+        // Until such a pass ends, scans take most of the disk's requests and the cache helps them little.
+        let _room = (reason == Reason::Locality).then(|| {
+            (pass.threads, pass.buffer_bytes) = (2 * pass.threads, self.db.memory.budget() / 4);
+            self.db.memory.reserve(pass.buffer_bytes)
+        });
         let chore = match reason {
             Reason::Garbage => Chore::CompactBlobs,
             Reason::Locality => Chore::CompactForScans,
@@ -135,20 +126,18 @@ impl Upkeep {
     }
 
     fn rules(&self, family: &Family, holdings: &Holdings, thrift: Thrift) -> Rules {
-        let file = self.db.configuration.lock().plan.table();
-        let while_written = (knob("K_MOVED", MOST_MOVED) * holdings.alive() as f64) as u64;
+        let (plan, families) =
+            (self.db.configuration.lock().plan, self.family_count.load(Relaxed).max(1));
+        // A pass begins with a flush, and so would keep the memtable from absorbing overwrites.
+        let while_busy = if thrift.is_eager { 0 } else { 2 * plan.write_buffer / families as u64 };
+        let while_written = (MOST_MOVED * holdings.alive() as f64) as u64;
         Rules {
-            tolerated: if thrift.is_short_of_space {
-                TOLERATED_ON_FULL_DISK
-            } else {
-                knob("K_TOL", TOLERATED)
-            },
-            least_dead: thrift.least_dead,
+            tolerated: if thrift.is_short_of_space { TOLERATED_ON_FULL_DISK } else { TOLERATED },
+            least_dead: thrift.least_dead.max(while_busy),
             room: self.room_to_move(),
-            step: if thrift.is_eager { u64::MAX } else { while_written.max(file) },
+            step: if thrift.is_eager { u64::MAX } else { while_written.max(plan.table()) },
             inlines: self.inlines(family),
-            most_small_files: (SMALL_FILES / self.family_count.load(Relaxed).max(1))
-                .max(LEAST_SMALL_FILES),
+            most_small_files: (SMALL_FILES / families).max(LEAST_SMALL_FILES),
         }
     }
 
@@ -158,10 +147,7 @@ impl Upkeep {
         let left = holdings.garbage().saturating_sub(victims.freed);
         // A namespace of a few memtables cannot be held to a share of itself.
         let memtable = self.db.configuration.lock().plan.write_buffer;
-        share(knob("K_MOST", MOST_GARBAGE))
-            .max(4 * memtable)
-            .saturating_sub(left)
-            .max(share(LEAST_CREDIT))
+        share(MOST_GARBAGE).max(4 * memtable).saturating_sub(left).max(share(LEAST_CREDIT))
     }
 
     fn room_to_move(&self) -> u64 {
@@ -187,7 +173,8 @@ impl Upkeep {
             dir: self.db.dir.clone(),
             victims: Vec::new(),
             inspects: false,
-            buffer_bytes: self.db.memory.budget() / 32 / u64::from(pass_threads()),
+            buffer_bytes: self.db.memory.budget() / 32,
+            threads: pass_threads(),
             pace: None,
         }
     }
@@ -201,8 +188,7 @@ impl Upkeep {
         last: Option<&[u8]>,
     ) -> Result<()> {
         let passes = self.db.configuration.lock().passes.clone();
-        let threads =
-            if pass.victims.is_empty() && pass.pace.is_none() { 0 } else { pass_threads() };
+        let threads = if pass.victims.is_empty() && pass.pace.is_none() { 0 } else { pass.threads };
         if self.is_in_burst() && self.family_count.load(Relaxed) > 1 {
             // The compaction begins by flushing this namespace alone, which writes the ring out.
             let _ = self.chores.run(Chore::FlushForRing, || self.flush_all());
@@ -218,5 +204,5 @@ impl Upkeep {
 
 /// A pass waits for its reads about half of the time, so even a small machine runs it in parts.
 fn pass_threads() -> u32 {
-    tuning::background_threads(tuning::cores()).1.max(knob("K_SUB", 2.0) as usize) as u32
+    tuning::background_threads(tuning::cores()).1.max(2) as u32
 }

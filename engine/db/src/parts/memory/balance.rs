@@ -97,8 +97,12 @@ impl Balance {
         let overhead = self.unexplained_average.max(plan.usual_overhead() + self.reserved_peak);
         let steady_pool = plan.pool(steady + overhead);
         let floor = plan.page_floor().max(usage.tier_pages * PAGE_CACHE_BYTES_PER_TIER_PAGE);
+        // Tables of keys are content with that room for as long as it is there.
+        let key_table_bytes =
+            self.demand.key_table_bytes.saturating_sub(pool.saturating_sub(steady_pool));
+        let demand = Demand { key_table_bytes, ..self.demand };
         let records = match usage.records_wanted {
-            true => record_share(steady_pool, self.demand).min(pool.saturating_sub(floor)),
+            true => record_share(steady_pool, demand).min(pool.saturating_sub(floor)),
             false => 0,
         };
         // Pages have the use of whatever the others are not about to take.
@@ -142,6 +146,11 @@ impl Balance {
         self.demand.key_table_bytes = census.key_table_bytes;
         self.demand.record_bytes =
             census.keys.saturating_mul(records.bytes / records.records.max(1));
+    }
+
+    /// Whether the tables fit twice over, as pages and as records, beside all else.
+    pub fn has_room_for_everything(&self, budget: u64) -> bool {
+        (1..budget / 4).contains(&self.demand.table_bytes) && self.last.tier_pages == 0
     }
 
     /// How much reserved memory the last division left room for.

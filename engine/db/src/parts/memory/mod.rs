@@ -238,6 +238,7 @@ impl Memory {
         let Sizes { records, blocks, pages } = state.balance.divide(&plan, &usage);
         let slack = plan.budget / 256;
         self.consumers.records.set_capacity(records);
+        self.consumers.fs.set_spacious(state.balance.has_room_for_everything(plan.budget));
         self.consumers.blocks.resize(plan.metadata, blocks);
         if pages.abs_diff(state.page_cache) > slack {
             match self

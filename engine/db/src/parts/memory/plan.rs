@@ -175,10 +175,14 @@ pub(super) fn record_share(pool: u64, demand: Demand) -> u64 {
     let keys = if demand.record_bytes > share { demand.key_table_bytes.min(pool / 2) } else { 0 };
     let share = share.min((pool as f64 * MOST) as u64 - keys);
     // Old versions swell both figures until they are compacted, so only their ratio can be trusted.
-    let are_bulky = demand.record_bytes > demand.table_bytes + demand.table_bytes / 2;
+    let are_bulky = demand.record_bytes > demand.table_bytes + demand.table_bytes / 4;
     match pool.checked_sub(demand.table_bytes) {
         Some(spare) if are_bulky && demand.record_bytes > share => {
-            spare.max((pool as f64 * LEAST) as u64).min(share)
+            // Part of them is there twice during a compaction.
+            spare
+                .saturating_sub(demand.table_bytes / 4)
+                .max((pool as f64 * LEAST) as u64)
+                .min(share)
         }
         _ => share,
     }
@@ -211,7 +215,7 @@ mod tests {
 
     #[test]
     fn tables_that_fit_keep_their_room_unless_the_records_fit_too() {
-        assert_eq!(share(1.0, 700, 3000), 300);
+        assert_eq!(share(1.0, 600, 3000), 250);
         assert_eq!(share(1.0, 600, 750), 940);
     }
 

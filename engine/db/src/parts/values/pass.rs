@@ -29,8 +29,9 @@ pub(crate) struct Pass {
     pub victims: Vec<u64>,
     /// Whether all other values are read too, to see if they have expired.
     pub inspects: bool,
-    /// What one compaction may take to read ahead.
+    /// What its threads together may take to read ahead.
     pub buffer_bytes: u64,
+    pub threads: u32,
     pub pace: Option<Pace>,
 }
 
@@ -103,7 +104,9 @@ impl Sieves for FamilySieves {
         passes.retain(|pass| pass.family == family);
         // RocksDB's filters ignore snapshots, so the horizon minds them.
         let horizon = self.clock.as_ref().map(|clock| clock.horizon());
-        let reader = passes.first().map(|it| BlobReader::new(&it.fs, &it.dir, it.buffer_bytes));
+        let reader = passes
+            .first()
+            .map(|it| BlobReader::new(&it.fs, &it.dir, it.buffer_bytes / u64::from(it.threads)));
         let (is_needed, hot_keys) = (horizon.is_some() || reader.is_some(), self.hot_keys.clone());
         is_needed.then_some(Job { horizon, passes, reader, hot_keys, work: 0 })
     }

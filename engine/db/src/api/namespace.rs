@@ -119,7 +119,7 @@ impl Namespace {
     /// ```
     ///
     /// # Errors
-    /// [`InvalidInput`](ErrorKind::InvalidInput) if `rocksdb_options` says which values go to blob
+    /// [`InvalidArgument`](ErrorKind::InvalidArgument) if `rocksdb_options` says which values go to blob
     /// files.
     pub fn set_values(&self, values: ValuePlacement) -> Result<()> {
         self.engine.combiner.turn().check_open()?;

@@ -1,5 +1,6 @@
 //! The calls of RocksDB's four kinds of open file.
 
+use std::cell::Cell;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -11,10 +12,15 @@ use super::intent::{BlobStream, Intent, ScanShare};
 use super::late_syncs::LateSyncs;
 use super::status::{Failure, answer};
 use crate::rocks::full_flush::FullFlush;
-use crate::rocks::{self, heat};
+use crate::rocks::{self, BLOB_HEADER_BYTES, heat};
 
 /// Up to here the cache's own read-ahead, which starts sooner, covers an iterator's prefetches.
 const ITERATOR_PREFETCH_FROM: u64 = 128 << 10;
+
+thread_local! {
+    /// The file's number, the offset and the length.
+    static LAST_BLOB_READ: Cell<Option<(u64, u64, u64)>> = const { Cell::new(None) };
+}
 
 /// Empty until it is opened, and once it is closed.
 #[derive(Default)]
@@ -32,7 +38,8 @@ pub(super) struct OpenFile {
 #[derive(Default)]
 pub(super) enum Role {
     Table(ScanShare),
-    Blobs(BlobStream),
+    /// With its number.
+    Blobs(BlobStream, u64),
     /// With its number.
     Log(Arc<FullFlush>, u64),
     #[default]
@@ -54,6 +61,12 @@ pub(super) fn new_file() -> Box<OpenFile> {
 
 impl OpenFile {
     pub fn new(file: File, role: Role, counted: Option<Arc<()>>) -> Self {
+        // When a blob fails its checksum, RocksDB opens its file again. Our copy may be what is wrong.
+        if let Some((last, offset, len)) = LAST_BLOB_READ.take()
+            && matches!(role, Role::Blobs(_, number) if number == last)
+        {
+            file.invalidate(offset, len);
+        }
         Self { file: Some(file), role, position: 0, _counted: counted, late_sync: None }
     }
 
@@ -81,7 +94,7 @@ impl OpenFile {
         activity: Activity,
         read: &mut usize,
     ) -> Code {
-        let (len, is_blobs) = (buffer.len() as u64, matches!(self.role, Role::Blobs(_)));
+        let (len, is_blobs) = (buffer.len() as u64, matches!(self.role, Role::Blobs(..)));
         if is_blobs && !rocks::may_read_blob(len) {
             return Code::Busy;
         }
@@ -95,7 +108,7 @@ impl OpenFile {
             Activity::Iterator => {
                 let ahead = match &self.role {
                     Role::Table(scans) => scans.note_read(offset, len),
-                    Role::Blobs(stream) => stream.note_read(offset, len),
+                    Role::Blobs(stream, _) => stream.note_read(offset, len),
                     _ => 0,
                 };
                 if ahead > 0 {
@@ -108,7 +121,15 @@ impl OpenFile {
             Activity::Verify => Access::Once,
             _ => Access::Normal,
         };
-        self.with(|file| file.read_at_with(buffer, offset, access).map(|len| *read = len))
+        let code =
+            self.with(|file| file.read_at_with(buffer, offset, access).map(|len| *read = len));
+        // The file's own header and footer are no longer than a blob's header.
+        if let Role::Blobs(_, number) = self.role
+            && *read as u64 > BLOB_HEADER_BYTES
+        {
+            LAST_BLOB_READ.set(Some((number, offset, len)));
+        }
+        code
     }
 
     /// A table is read from end to end only to be copied or checked.

@@ -63,7 +63,7 @@ impl Storage {
             }
             let role = match kind(name) {
                 _ if name.extension().is_some_and(|it| it == "blob") => {
-                    Role::Blobs(Default::default())
+                    Role::Blobs(Default::default(), file_number(name).unwrap_or(0))
                 }
                 FileKind::Data => Role::Table(Default::default()),
                 FileKind::Log => {

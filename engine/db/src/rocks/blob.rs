@@ -3,7 +3,8 @@
 use std::cell::Cell;
 use std::ffi::c_void;
 
-use super::{Column, Snapshot, ffi};
+use super::ffi::{self, BlobFile};
+use super::{Column, Snapshot};
 use crate::base::error::{Error, ErrorKind};
 
 /// One value in a blob file.
@@ -14,17 +15,6 @@ pub(crate) struct Blob {
     /// As stored, which is less than the value's size if blobs are compressed.
     pub size: u64,
     pub compression: u8,
-}
-
-/// One blob file of a column family, as it was when they were listed.
-#[derive(Clone, Copy, Debug, Default)]
-#[repr(C)]
-pub(crate) struct BlobFile {
-    pub number: u64,
-    pub bytes: u64,
-    pub values: u64,
-    /// What no table refers to any more.
-    pub dead_bytes: u64,
 }
 
 impl Blob {

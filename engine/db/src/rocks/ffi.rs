@@ -93,6 +93,17 @@ pub(super) struct CollectorCallbacks {
     pub release: unsafe extern "C" fn(*mut c_void),
 }
 
+/// One blob file of a column family, as it was when they were listed.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub(crate) struct BlobFile {
+    pub number: u64,
+    pub bytes: u64,
+    pub values: u64,
+    /// What no table refers to any more.
+    pub dead_bytes: u64,
+}
+
 #[repr(C)]
 pub(super) struct Fetched {
     pub stored: Lent,
@@ -116,7 +127,7 @@ unsafe extern "C" {
         db: *mut rocksdb_t,
         column: *mut rocksdb_column_family_handle_t,
         state: *mut c_void,
-        take: Take<super::BlobFile>,
+        take: Take<BlobFile>,
     );
     pub(super) fn tierkv_collect_property(options: *mut rocksdb_options_t, of: CollectorCallbacks);
     pub(super) fn tierkv_list_tables(

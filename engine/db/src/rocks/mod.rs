@@ -29,12 +29,12 @@ use std::sync::Arc;
 use rocksdb::{AsRawPtr, Options};
 
 pub(crate) use self::batch::{Durability, WriteBatch};
-pub(crate) use self::blob::{BLOB_HEADER_BYTES, Blob, BlobFile, compressed_percent, may_read_blob};
+pub(crate) use self::blob::{BLOB_HEADER_BYTES, Blob, compressed_percent, may_read_blob};
 pub(crate) use self::block_cache::BlockCache;
 pub(crate) use self::column::Column;
 pub(crate) use self::cursor::Values;
 pub(crate) use self::events::Events;
-pub(crate) use self::ffi::OPTIONS_PUT_OFF;
+pub(crate) use self::ffi::{BlobFile, OPTIONS_PUT_OFF};
 use self::ffi::{c_path, c_string, checked, reconfigure};
 pub(crate) use self::live_files::LiveFile;
 pub(crate) use self::options::{

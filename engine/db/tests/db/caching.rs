@@ -33,10 +33,12 @@ fn read(db: &Db, indexes: impl IntoIterator<Item = u64>) {
 
 #[test]
 fn scattered_hot_records_stay_cached_across_a_full_compaction() {
-    [ValuePlacement::Inline, ValuePlacement::Separate].into_iter().for_each(hot_records_stay);
+    hot_records_stay(ValuePlacement::Inline, 30);
+    // The old and the new keys take room too, so more of the values are loaded only afterwards.
+    hot_records_stay(ValuePlacement::Separate, 120);
 }
 
-fn hot_records_stay(values: ValuePlacement) {
+fn hot_records_stay(values: ValuePlacement, most: u64) {
     let Fresh(db, _dir) = &loaded(false, values);
     let hot = || (0..RECORDS).step_by(160);
     (0..5).for_each(|_| read(db, hot()));
@@ -44,7 +46,7 @@ fn hot_records_stay(values: ValuePlacement) {
     let (hot_requests, _) = cost_of(db, || read(db, hot()));
     let (cold_requests, _) = cost_of(db, || read(db, hot().map(|index| index + 80)));
     assert!(
-        hot_requests < 45 && cold_requests > 150,
+        hot_requests < most && cold_requests > 150,
         "{values}: {hot_requests} and {cold_requests} of 300"
     );
 }

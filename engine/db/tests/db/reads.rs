@@ -40,6 +40,8 @@ fn try_calls_never_touch_the_disk() {
 #[test]
 fn the_misses_of_a_multi_get_go_to_the_disk_together() {
     let Fresh(db, _dir) = &cold(options());
+    // Otherwise a miss would bring its neighbours along.
+    let _crowded = db.reserve_memory(56 << 20);
     for (first, asynchronous) in [(0, false), (1200, true)] {
         let indexes: Vec<_> = (0..60).map(|step| first + step * 20).collect();
         let keys: Vec<_> = indexes.iter().copied().map(key).collect();
@@ -54,6 +56,22 @@ fn the_misses_of_a_multi_get_go_to_the_disk_together() {
         // How a ring's own thread groups its reads depends on when they reach it.
         assert!(asynchronous || after.batches - before.batches <= 20, "{before:?} {after:?}");
     }
+}
+
+#[test]
+fn a_database_that_fits_with_room_to_spare_is_warm_after_few_misses() {
+    let Fresh(db, _dir) = &cold(options());
+    let requests_for = |index| {
+        let before = db.stats().fs.io.requests;
+        assert_eq!(db.get(key(index)).unwrap().unwrap(), noise(index, 1000));
+        db.stats().fs.io.requests - before
+    };
+    let mut starts = (0..2400).step_by(200);
+    eventually("a miss brings its neighbours", || {
+        let start = starts.next().expect("no miss did");
+        std::thread::sleep(std::time::Duration::from_millis(500));
+        requests_for(start) > 0 && requests_for(start + 50) == 0
+    });
 }
 
 #[test]

@@ -64,11 +64,13 @@ fn a_burst_of_values_reaches_the_disk_once_and_leaves_plain_rocksdb() {
 
 #[test]
 fn overwritten_values_are_collected_while_the_writes_go_on() {
+    // All the tests share these threads, and a pass that waits for one lets writers run on.
+    rocksdb::Env::new().unwrap().set_low_priority_background_threads(4);
     let Fresh(db, dir) = fresh(options());
     let (mut rng, mut versions) = (fastrand::Rng::with_seed(1), vec![0; 32 << 10]);
     store(&db, 0..32 << 10, 0);
     let mut most = 0;
-    for version in 1..200_000 {
+    for version in 1..300_000 {
         // A quarter is never touched, and must not keep the rest from being collected.
         let number = rng.u64(..24 << 10);
         db.put(key(number), value(number, version)).unwrap();
@@ -77,7 +79,7 @@ fn overwritten_values_are_collected_while_the_writes_go_on() {
             most = most.max(stats_of(&db, "default").table_bytes);
         }
     }
-    assert!(most < 110 * MIB, "{most} bytes held 32 MiB, after 200 MiB of writes");
+    assert!(most < 150 * MIB, "{most} bytes held 32 MiB, after 300 MiB of writes");
     eventually("little garbage is left", || stats_of(&db, "default").table_bytes < 46 * MIB);
     db.close().unwrap();
     let db = Db::open(dir.path(), options()).unwrap();

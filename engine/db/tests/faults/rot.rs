@@ -53,6 +53,20 @@ fn a_rotten_table_or_blob_fails_only_the_reads_that_need_it() {
 }
 
 #[test]
+fn a_bad_cached_copy_of_a_blob_is_read_again() {
+    let machine = Machine::new(1, 0).separating();
+    let value = noise(1, 1000);
+    let db = machine.open();
+    db.put("key", &value).and_then(|_| db.close()).unwrap();
+    let file = machine.files_ending(".blob").remove(0);
+    machine.disk.rot(&file, |bytes| bytes[500] ^= 1);
+    let db = machine.open();
+    assert_eq!(db.get("key").unwrap_err().kind(), ErrorKind::Corruption);
+    machine.disk.rot(&file, |bytes| bytes[500] ^= 1);
+    assert!(db.get("key").unwrap().unwrap() == value);
+}
+
+#[test]
 fn collecting_a_rotten_blob_file_neither_hides_the_damage_nor_stops_writes() {
     let machine = Machine::new(1, 0).separating();
     let value = |number| noise(number, 1000);

@@ -51,7 +51,7 @@ impl<'a> Cleaner<'a> {
             let pause = (20 * spent).min(PATIENCE.max(4 * spent)).max(TICK);
             let looks = self.cases.values().filter_map(|case| case.next_look(now));
             let next_look = looks.chain(self.upkeep.options_are_due()).min();
-            let mut rested = (4 * spent).max(BRISK_TICK);
+            let mut rested = BRISK_TICK;
             let is_pressed = loop {
                 if !bell.rest_until(now + rested) {
                     return;
@@ -164,7 +164,7 @@ impl<'a> Cleaner<'a> {
         if written >= case.values_due_at {
             case.values_due_at = written + LEAST_VALUE_STEP.max(blobs / 64);
             // RocksDB's compactions do not free the space of the values that these replace.
-            case.suspects.replaced = if blobs > 0 { u64::MAX / 2 } else { case.suspects.replaced };
+            case.suspects.are_everywhere |= blobs > 0;
         }
         let laid_out = self.upkeep.tend_layout(&family, &mut case.evidence);
         if is_pressing && blobs == 0 && laid_out.is_ok() && !case.is_due(Instant::now()) {

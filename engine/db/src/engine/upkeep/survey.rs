@@ -43,6 +43,8 @@ pub(super) struct Suspects {
     pub range_deleted: Span,
     /// Puts, which may have replaced anything.
     pub replaced: u64,
+    /// Whether every table is to be looked at, however few the others are.
+    pub are_everywhere: bool,
     /// Whether nobody has told of the range deletions in new tables.
     pub range_deletions_are_unheard_of: bool,
 }
@@ -191,7 +193,7 @@ impl Notes {
             suspects.deleted = Tally::default();
             accused.extend(deleted);
         }
-        if could_matter(suspects.replaced, &all) {
+        if std::mem::take(&mut suspects.are_everywhere) || could_matter(suspects.replaced, &all) {
             suspects.replaced = 0;
             accused = all;
         }

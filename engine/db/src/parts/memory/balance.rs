@@ -150,7 +150,8 @@ impl Balance {
 
     /// Whether the tables fit twice over, as pages and as records, beside all else.
     pub fn has_room_for_everything(&self, budget: u64) -> bool {
-        (1..budget / 4).contains(&self.demand.table_bytes) && self.last.tier_pages == 0
+        let room = budget.saturating_sub(self.last.reserved);
+        (1..room / 4).contains(&self.demand.table_bytes) && self.last.tier_pages == 0
     }
 
     /// How much reserved memory the last division left room for.

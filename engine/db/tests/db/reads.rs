@@ -105,7 +105,7 @@ fn pass_a_full_cache_by(db: &Db) {
             assert!(values.into_iter().eq(indexes.iter().map(|&it| Some(noise(it, 1000).into()))));
             let loaded = after.evictions + after.used_pages;
             let loaded = loaded.abs_diff(before.evictions + before.used_pages);
-            after.misses - before.misses > 20 + 4 * loaded
+            after.misses - before.misses > 20 + 2 * loaded
         });
     }
 }

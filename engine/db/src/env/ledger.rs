@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tierkv_fs::{FileKind, Fs};
 
 use super::late_syncs::LateSyncs;
+use super::manifest_state::ManifestState;
 use crate::rocks::full_flush::FullFlush;
 
 /// Its atomics are independent counts, and order nothing.
@@ -23,6 +24,7 @@ pub(crate) struct Ledger {
     open_tables: Arc<()>,
     pinned: Mutex<Pinned>,
     pub late_syncs: Arc<LateSyncs>,
+    pub manifest: Arc<ManifestState>,
     pub full_flush: Arc<FullFlush>,
 }
 

@@ -4,6 +4,7 @@ mod bridge;
 mod intent;
 mod late_syncs;
 mod ledger;
+mod manifest_state;
 mod names;
 mod open_file;
 mod status;

@@ -10,6 +10,7 @@ use tierkv_fs::{Access, File};
 use super::bridge::ffi::{Activity, Code, Span};
 use super::intent::{BlobStream, Intent, ScanShare};
 use super::late_syncs::LateSyncs;
+use super::manifest_state::ManifestState;
 use super::status::{Failure, answer};
 use crate::rocks::full_flush::FullFlush;
 use crate::rocks::{self, BLOB_HEADER_BYTES, heat};
@@ -42,6 +43,7 @@ pub(super) enum Role {
     Blobs(BlobStream, u64),
     /// With its number.
     Log(Arc<FullFlush>, u64),
+    Manifest(Arc<ManifestState>),
     #[default]
     Other,
 }
@@ -85,6 +87,17 @@ impl OpenFile {
             Some(file) => Ok(call(file)?),
             None => Err(Failure(Code::IoError, "the file is closed".to_owned())),
         })
+    }
+
+    #[inline]
+    fn change(&self, call: impl FnOnce(&File) -> tierkv_fs::Result<()>) -> Code {
+        let code = self.with(call);
+        if let Role::Manifest(state) = &self.role
+            && code != Code::Ok
+        {
+            state.note_failure();
+        }
+        code
     }
 
     pub fn read(
@@ -181,7 +194,7 @@ impl OpenFile {
             }
             _ => Access::Once,
         };
-        self.with(|file| file.append_with(data, access).map(drop))
+        self.change(|file| file.append_with(data, access).map(drop))
     }
 
     pub fn write(&self, offset: u64, data: &[u8]) -> Code {
@@ -214,7 +227,7 @@ impl OpenFile {
                 }
                 false => self.with(|file| late.syncs.settle().and_then(|()| file.sync())),
             },
-            _ => self.with(File::sync),
+            _ => self.change(File::sync),
         }
     }
 

@@ -69,6 +69,7 @@ impl Storage {
                 FileKind::Log => {
                     Role::Log(self.ledger.full_flush.clone(), file_number(name).unwrap_or(u64::MAX))
                 }
+                FileKind::Manifest => Role::Manifest(self.ledger.manifest.clone()),
                 _ => Role::Other,
             };
             let is_read = kind(name) == FileKind::Data && mode == Mode::Read;
@@ -146,9 +147,16 @@ impl Storage {
 
     pub fn rename(&self, from: &[u8], to: &[u8]) -> Code {
         let (from, to) = (path(from), path(to));
+        if to.ends_with("CURRENT") {
+            self.ledger.manifest.note_new_current();
+        }
         answer(|| match self.ledger.note_leaving(from, kind(from), Some(to)) {
             true => Ok(()),
-            false => Ok(self.fs.rename(from, to)?),
+            false => Ok(self.fs.rename(from, to).inspect_err(|_| {
+                if to.ends_with("CURRENT") {
+                    self.ledger.manifest.note_failure();
+                }
+            })?),
         })
     }
 
@@ -171,7 +179,11 @@ impl Storage {
 
     pub fn sync_dir(&self, dir: &[u8]) -> Code {
         full_flush::note_logs_passed();
-        answer(|| Ok(self.ledger.late_syncs.settle().and_then(|()| self.fs.sync_dir(path(dir)))?))
+        let code = answer(|| {
+            Ok(self.ledger.late_syncs.settle().and_then(|()| self.fs.sync_dir(path(dir)))?)
+        });
+        self.ledger.manifest.note_directory_sync(code == Code::Ok);
+        code
     }
 
     pub fn free_space(&self, dir: &[u8], bytes: &mut u64) -> Code {

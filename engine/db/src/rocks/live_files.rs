@@ -1,6 +1,7 @@
 //! The files that make up one consistent state. The parent module has the safety argument.
 
 use std::ffi::CStr;
+use std::sync::Arc;
 
 use super::Rocks;
 use super::ffi::{self, checked};
@@ -15,17 +16,17 @@ pub(crate) struct LiveFile {
 }
 
 /// No file is deleted while this lives.
-pub(crate) struct FrozenFiles<'a>(&'a Rocks);
+pub(crate) struct FrozenFiles(Arc<Rocks>);
 
 impl Rocks {
-    pub fn freeze_files(&self) -> Result<FrozenFiles<'_>> {
+    pub fn freeze_files(self: &Arc<Self>) -> Result<FrozenFiles> {
         // SAFETY: see the parent module.
         checked(|error| unsafe { ffi::rocksdb_disable_file_deletions(self.raw, error) })?;
-        Ok(FrozenFiles(self))
+        Ok(FrozenFiles(self.clone()))
     }
 }
 
-impl FrozenFiles<'_> {
+impl FrozenFiles {
     /// Lists what a copy needs, the logs of what has not been flushed included.
     pub fn list(&self) -> Result<Vec<LiveFile>> {
         // SAFETY: see the parent module. Indexes are in range, and all that the list lends is
@@ -60,7 +61,7 @@ impl FrozenFiles<'_> {
     }
 }
 
-impl Drop for FrozenFiles<'_> {
+impl Drop for FrozenFiles {
     fn drop(&mut self) {
         // SAFETY: see the parent module. RocksDB counts these calls, so backups may overlap.
         let outcome =

@@ -36,7 +36,7 @@ pub(crate) use self::cursor::Values;
 pub(crate) use self::events::Events;
 pub(crate) use self::ffi::{BlobFile, OPTIONS_PUT_OFF};
 use self::ffi::{c_path, c_string, checked, reconfigure};
-pub(crate) use self::live_files::LiveFile;
+pub(crate) use self::live_files::{FrozenFiles, LiveFile};
 pub(crate) use self::options::{
     MOST_RANGE_DELETIONS, Setting, flatten_on_replay, flush_one_at_a_time, limit_range_deletions,
     set_builtin_merge_operator, skip_incompressible, use_prefix_memtable,

@@ -1,7 +1,7 @@
 //! A write or sync fails: the error reaches the caller and sticks, and nothing is acknowledged that
 //! was not kept.
 
-use tierkv::{ErrorKind, NamespaceOptions, WriteOptions};
+use tierkv::{Db, ErrorKind, NamespaceOptions, WriteOptions};
 use tierkv_fs::io::Disk;
 use tierkv_fs::io::sim::{Call, Crash, Fault, Medium, Rule};
 
@@ -128,4 +128,25 @@ fn a_lack_of_descriptors_passes() {
         });
         assert_eq!(prefix_held(&db, 1), stored, "{path}");
     }
+}
+
+/// The entry stays in the ring, so after a kill the MANIFEST names the table of the failed flush.
+#[test]
+fn changing_the_budget_after_a_failed_write_of_the_manifest_costs_no_table() {
+    let machine = Machine::new(1, 0);
+    let db = Db::open(DIR, machine.options().rocksdb_options("")).unwrap();
+    fill(&db, 0..10, 1);
+    machine.disk.inject(Rule::new(Fault::NoSpace).on(&[Call::Write]).path("MANIFEST"));
+    assert_eq!(db.flush().unwrap_err().kind(), ErrorKind::NoSpace);
+    let _ = db.set_memory(128 << 20);
+    // Each attempt to resume ends by deleting the files that RocksDB does not want.
+    let failures = machine.disk.faults_injected();
+    let resumes = || db.stats().upkeep.work.iter().find(|it| it.action == "resume").unwrap().runs;
+    eventually("it has tried", || resumes() > 6 && machine.disk.faults_injected() > failures);
+    let killed = Machine { disk: machine.disk.fork(), ..machine.clone() }.after(Crash::Kill);
+    assert_eq!(prefix_held(&killed.open(), 1), 10);
+
+    machine.disk.heal();
+    eventually("writes resume", || db.compact().is_ok());
+    eventually("files are deleted again", || machine.files_ending(".sst").len() == 1);
 }

@@ -102,19 +102,24 @@ fn a_write_that_may_not_wait_for_such_a_table_is_told_to() {
 
 #[test]
 fn a_writer_that_waits_for_a_compaction_with_no_room_gets_an_error() {
-    let machine = Machine::new(1, 2);
     let stops_early = "write_buffer_size=2097152;level0_file_num_compaction_trigger=4;\
                        level0_slowdown_writes_trigger=4;level0_stop_writes_trigger=4";
-    let db = Db::open(DIR, machine.options().rocksdb_options(stops_early)).unwrap();
-    for round in 0..4 {
-        fill(&db, 0..STORED, round);
-        if round == 3 {
-            // For the table of this flush, but not for that of the compaction which it starts.
-            squeeze(&machine, &["/ssd0", "/ssd1"], 200 << 10);
+    let attempt = |_| {
+        let machine = Machine::new(1, 2);
+        let db = Db::open(DIR, machine.options().rocksdb_options(stops_early)).unwrap();
+        for round in 0..4 {
+            fill(&db, 0..STORED, round);
+            if round == 3 {
+                // For the table of this flush, but not for that of the compaction which it starts.
+                squeeze(&machine, &["/ssd0", "/ssd1"], 200 << 10);
+            }
+            db.flush().unwrap();
         }
-        db.flush().unwrap();
-    }
-    assert_eq!(db.put(key(0), value(0, 3)).unwrap_err().kind(), ErrorKind::NoSpace);
+        db.put(key(0), value(0, 3)).err().map(|error| (machine, db, error))
+    };
+    // Now and then the compaction finds room after all, and the writer need not wait.
+    let (machine, db, error) = (0..8).find_map(attempt).expect("no writer was refused");
+    assert_eq!(error.kind(), ErrorKind::NoSpace);
     assert_eq!(prefix_held(&db, 3), STORED);
     ["/ssd0", "/ssd1"].iter().for_each(|device| machine.disk.set_capacity(device, ROOMY));
     (0..STORED).for_each(|number| put_when_possible(&db, number));

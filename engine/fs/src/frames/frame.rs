@@ -47,6 +47,7 @@ pub(crate) struct Frame {
     flags: AtomicU8,
 }
 
+#[cfg(not(loom))]
 const _: () = assert!(size_of::<Frame>() == 32);
 
 impl Frame {

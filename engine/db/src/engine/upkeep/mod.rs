@@ -40,7 +40,7 @@ use crate::parts::catalog::{Catalog, Family};
 use crate::parts::clock::Clock;
 use crate::parts::memory::Memory;
 use crate::parts::values::Pacer;
-use crate::rocks::{Events, Rocks};
+use crate::rocks::{Events, FrozenFiles, Rocks};
 
 /// How often the keeper tries to resume writes that a full disk has stopped.
 const RESUME_PERIOD: Duration = Duration::from_millis(500);
@@ -77,6 +77,8 @@ pub(crate) struct Upkeep {
     chores: Chores,
     census: Mutex<CachedCensus>,
     unsaved_options: Mutex<Option<Unsaved>>,
+    /// Kept after a change of options, until the MANIFEST is sound again.
+    frozen: Mutex<Option<FrozenFiles>>,
     cleaner_bell: Bell,
     /// Since every memtable was last flushed.
     range_deletions: AtomicU64,
@@ -101,6 +103,7 @@ impl Upkeep {
             chores: Chores::default(),
             census: Mutex::default(),
             unsaved_options: Mutex::default(),
+            frozen: Mutex::default(),
             cleaner_bell: Bell::default(),
             range_deletions: 0.into(),
             family_count: 0.into(),
@@ -169,6 +172,7 @@ impl Upkeep {
     fn keep(&self) {
         let mut next_look = None;
         while self.db.events.alarm.wait(next_look) {
+            let is_frozen = self.thaw();
             self.tend_space();
             self.tend_open_tables();
             let ring_is_due = self.tend_ring();
@@ -181,7 +185,8 @@ impl Upkeep {
             next_look = is_stopped.then(|| Instant::now() + RESUME_PERIOD);
             // A failed attempt rings the bell too.
             next_look.map(|time| self.db.events.alarm.rest_until(time));
-            next_look = next_look.or(ring_is_due);
+            next_look =
+                next_look.or(is_frozen.then(|| Instant::now() + RESUME_PERIOD)).or(ring_is_due);
         }
     }
 }

@@ -151,6 +151,8 @@ impl Upkeep {
         if layout == before {
             return Ok(());
         }
+        // While writes are stopped, it might keep a full disk from being freed.
+        self.db.events.check_running()?;
         let _administration = self.administration.lock();
         // The user may have chosen meanwhile, or dropped it.
         if (family.layout(), self.placed(family)) == (before, placed_before)

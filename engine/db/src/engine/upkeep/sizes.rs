@@ -73,6 +73,25 @@ impl Upkeep {
         outcome
     }
 
+    /// Runs a change of a namespace's options, after which RocksDB may delete tables that a failed
+    /// write of the MANIFEST names. So nothing is deleted until that is known not to matter.
+    fn keeping_files(&self, change: impl FnOnce() -> Result<()>) -> Result<()> {
+        let frozen = self.db.rocks.freeze_files()?;
+        let outcome = change();
+        if !self.db.ledger.manifest.is_sound() {
+            *self.frozen.lock() = Some(frozen);
+            self.wake_keeper();
+        }
+        outcome
+    }
+
+    /// Lets files be deleted again if that is safe, and says whether they are still kept.
+    pub(super) fn thaw(&self) -> bool {
+        let mut frozen = self.frozen.lock();
+        frozen.take_if(|_| self.db.ledger.manifest.is_sound());
+        frozen.is_some()
+    }
+
     /// Brings the OPTIONS file up to date. Only stock RocksDB's tools need that.
     pub fn save_options(&self) -> Result<()> {
         let _administration = self.administration.lock();
@@ -80,7 +99,7 @@ impl Upkeep {
             return Ok(());
         }
         let _room = self.reserve_for_each(self.family_count.load(Relaxed));
-        self.db.rocks.save_options().inspect_err(|_| {
+        self.keeping_files(|| self.db.rocks.save_options()).inspect_err(|_| {
             let later = Instant::now() + SAVE_AT_LATEST;
             *self.unsaved_options.lock() = Some(Unsaved { first: later, last: later });
         })
@@ -104,11 +123,13 @@ impl Upkeep {
         let new = settings(&configuration);
         drop(configuration);
         self.share_out_memory();
-        self.reconfigure(|| {
-            for ((family, old), new) in families.iter().zip(old.0).zip(new.0) {
-                family.column.set_options(&changes(&old, new))?;
-            }
-            self.db.rocks.set_options(&changes(&old.1, new.1))
+        self.keeping_files(|| {
+            self.reconfigure(|| {
+                for ((family, old), new) in families.iter().zip(old.0).zip(new.0) {
+                    family.column.set_options(&changes(&old, new))?;
+                }
+                self.db.rocks.set_options(&changes(&old.1, new.1))
+            })
         })
     }
 
@@ -120,7 +141,7 @@ impl Upkeep {
         drop(configuration);
         if old != new {
             let change = || self.reconfigure(|| family.column.set_options(&changes(&old, new)));
-            self.chores.run(Chore::ChangeLayout, change)?;
+            self.chores.run(Chore::ChangeLayout, || self.keeping_files(change))?;
         }
         family.set_layout(layout);
         Ok(())

@@ -195,6 +195,7 @@ impl Upkeep {
         let differs = |now: u64, then: u64| now.abs_diff(then) > now.min(then) / 2;
         if (differs(disk, plan.disk) || differs(table_bytes, plan.data))
             && !fitted.has_sizes_of(&plan)
+            && self.db.ledger.manifest.is_sound()
             && let Some(_administration) = self.administration.try_lock()
         {
             let fit = |plan: &Plan| Plan::new(plan.budget).on_disk(disk).for_data(table_bytes);

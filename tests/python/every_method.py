@@ -3,9 +3,11 @@
 Usage: every_method.py HOST:PORT CA_FILE SERVER_TOKENS_FILE
 """
 
+import gc
 import json
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -125,15 +127,17 @@ def refusals(channel: grpc.Channel, code: grpc.StatusCode, names: set[str]) -> s
     return {it.name for it in chosen if code_of(partial(call, it)) == code}
 
 
-def main(endpoint: str, ca_file: str, tokens_file: str) -> None:
+def main(channels: ExitStack, endpoint: str, ca_file: str, tokens_file: str) -> None:
     tokens = dict(line.split() for line in Path(tokens_file).read_text().splitlines())
     tls = grpc.ssl_channel_credentials(Path(ca_file).read_bytes())
 
     def connect(token: str) -> grpc.Channel:
         bearer = grpc.access_token_call_credentials(token)
-        return grpc.secure_channel(endpoint, grpc.composite_channel_credentials(tls, bearer))
+        credentials = grpc.composite_channel_credentials(tls, bearer)
+        return channels.enter_context(grpc.secure_channel(endpoint, credentials))
 
-    admin, anonymous = connect(tokens["admin"]), grpc.secure_channel(endpoint, tls)
+    admin = connect(tokens["admin"])
+    anonymous = channels.enter_context(grpc.secure_channel(endpoint, tls))
     kv = Recorder(admin)
     use_data(kv)
     use_admin(kv)
@@ -157,4 +161,7 @@ def main(endpoint: str, ca_file: str, tokens_file: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    with ExitStack() as stack:
+        main(stack, *sys.argv[1:])
+    # A call that is finalised during exit can wait for ever on a thread that Python has ended.
+    gc.collect()

@@ -44,10 +44,18 @@ impl Script<'_> {
         match (setting, workload) {
             (Setting::Load(_) | Setting::LoadInMemory, _) => Vec::new(),
             (Setting::InMemory, 'e') => run('e', fitting / 4, "insertproportion=0"),
-            (Setting::OnDisk, 'e') => run('e', fitting / 20, "insertproportion=0"),
+            // What a store rewrites for its scans counts in the figure for the whole run.
+            (Setting::OnDisk, 'e') => {
+                let scans = || self.counted('e', fitting / 40, "insertproportion=0");
+                vec![Step::UntilSettled(Box::new(scans())), scans()]
+            }
             // Twice, for the caches that admit only what they have seen before.
             (Setting::InMemory, _) => vec![Step::read_all(self.records); 2],
             (Setting::OnDisk, 'd') => run('d', 2 * fitting, "insertproportion=0 readbatchsize=32"),
+            // Reads fill the caches soonest. Then memtables take their room, and flushes begin.
+            (Setting::OnDisk, 'a' | 'f') => {
+                [run('c', fitting, "readbatchsize=32"), run('a', fitting, "")].concat()
+            }
             (Setting::OnDisk, _) => run('c', 2 * fitting, "readbatchsize=32"),
             // Six memtables, so that flushes and compactions are under way again.
             (Setting::Steady, _) => run('a', fitting / 2, OVERWRITES),

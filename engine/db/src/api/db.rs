@@ -60,7 +60,7 @@ impl Db {
 
     /// The sequence number of the last write.
     pub fn sequence(&self) -> u64 {
-        self.engine.rocks.sequence()
+        self.engine.visibility.sequence()
     }
 
     /// Fixes a view of every namespace as it is now.

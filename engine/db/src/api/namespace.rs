@@ -216,7 +216,9 @@ impl Namespace {
         if after.is_some_and(|after| after < self.family.watchable_after) {
             return Err(Error::fell_behind(self.family.watchable_after));
         }
-        let watcher = Watcher::new(&self.engine.feed, self.family.id, range, after)?;
+        let (watcher, start) = Watcher::new(&self.engine.feed, self.family.id, range, after)?;
+        // It starts after a hidden write if the history has no room for that.
+        self.engine.reveal(start)?;
         // Checked second, since a drop ends only the watchers that it finds registered.
         self.family.check_alive()?;
         Ok(watcher)

@@ -33,6 +33,8 @@ impl Engine {
         let column = upkeep.reconfigure(|| self.rocks.create_column(&name.column(), &options))?;
         // Waiting for the catalog behind a slow writer would shut out readers too.
         let turn = self.combiner.turn();
+        // So that every snapshot that has the namespace can be watched from. It exists either way.
+        let _ = self.reveal_all();
         let family = self.catalog.write().insert(name, column, layout, self.rocks.sequence());
         self.events.full_flush.cancel();
         drop(turn);
@@ -54,6 +56,7 @@ impl Engine {
             let mut writer = self.combiner.turn();
             writer.check_open()?;
             family.check_alive()?;
+            self.reveal_all()?;
             self.number_drop(&mut writer, &family)?;
             upkeep.reconfigure(|| family.column.drop_family())?;
             self.catalog.write().remove(&family);

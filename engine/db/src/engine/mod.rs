@@ -13,7 +13,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-use tierkv_fs::{Attachment, Fs};
+use tierkv_fs::{Attachment, Fs, LogRing};
 
 use self::upkeep::{Upkeep, UpkeepThreads};
 use crate::base::error::{Error, ErrorKind, Result};
@@ -26,6 +26,7 @@ use crate::parts::memory::{self, Governor, Memory, Plan};
 use crate::parts::read_threads::ReadThreads;
 use crate::parts::records::RecordCache;
 use crate::parts::sequence::Numbering;
+use crate::parts::visibility::Visibility;
 use crate::parts::watch::Feed;
 use crate::parts::writer::Writer;
 use crate::rocks::heat::HotKeys;
@@ -39,7 +40,9 @@ pub(crate) struct Engine {
     pub upkeep_threads: UpkeepThreads,
     pub upkeep: Arc<Upkeep>,
     pub catalog: Arc<RwLock<Catalog>>,
+    pub visibility: Visibility,
     pub rocks: Arc<Rocks>,
+    pub ring: LogRing,
     pub way_back: open::WayBack,
     pub attachment: Option<Attachment>,
     /// Tells this open database from all others in the process.
@@ -94,6 +97,8 @@ impl Engine {
         if std::mem::replace(&mut self.combiner.turn().closed, true) {
             return Ok(());
         }
+        // The writers hear of a failure, and the flush meets it again.
+        let _ = self.reveal_all();
         self.feed.close();
         self.upkeep_threads.stop();
         self.upkeep.stop_holding_space();

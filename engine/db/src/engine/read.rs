@@ -1,5 +1,7 @@
 //! Finding one key.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use tierkv_fs::{Fetched, Misses};
 
@@ -12,11 +14,11 @@ use crate::parts::catalog::Family;
 use crate::parts::clock::HeldTime;
 use crate::parts::expiry;
 use crate::parts::records::{Probe, Ticket};
-use crate::rocks;
+use crate::rocks::{self, Pinned};
 
 /// A fixed point in the order of writes and, where keys expire, in time.
 pub(crate) struct Moment {
-    pub snapshot: rocks::Snapshot,
+    pub snapshot: Arc<rocks::Snapshot>,
     time: Option<HeldTime>,
 }
 
@@ -24,7 +26,7 @@ impl Moment {
     pub fn now(engine: &Engine, hold_time: bool) -> Self {
         // Held first, so that nothing it can see is reclaimed in between.
         let time = hold_time.then(|| engine.clock.hold());
-        Self { snapshot: engine.rocks.snapshot(), time }
+        Self { snapshot: engine.visibility.snapshot(), time }
     }
 
     pub fn time(&self) -> Option<Millis> {
@@ -65,6 +67,8 @@ pub(crate) struct Source<'a> {
     pub family: &'a Family,
     /// `None` reads the latest data.
     pub moment: Option<&'a Moment>,
+    /// Whether the latest data includes the writes that wait for their sync, as it does for writers.
+    pub sees_hidden: bool,
     pub max_bytes: u64,
     /// When expiry is judged. It is taken before the read: a later time could expire a value that
     /// has been renewed meanwhile.
@@ -73,7 +77,7 @@ pub(crate) struct Source<'a> {
 
 impl<'a> Source<'a> {
     pub fn latest(engine: &'a Engine, family: &'a Family, time: Millis) -> Self {
-        Self { engine, family, moment: None, max_bytes: u64::MAX, time }
+        Self { engine, family, moment: None, sees_hidden: true, max_bytes: u64::MAX, time }
     }
 
     /// The value as RocksDB holds it, expired or not.
@@ -114,8 +118,10 @@ impl<'a> Source<'a> {
     /// Reads RocksDB, and offers the record to the cache under a ticket taken before the read.
     pub fn load(&self, key: &[u8], ticket: Option<Ticket>) -> Result<Option<Bytes>> {
         let record = if self.family.holds_keys() { Intent::SeparateRecord } else { Intent::Record };
-        let _intent = ticket.map_or(Intent::Unknown, |_| record).declare();
-        let pinned = self.family.column.get(key, self.moment.map(|moment| &moment.snapshot))?;
+        // With no record cache at all, pages are kept for the records that are read twice.
+        let is_record = ticket.is_some() || !self.engine.records.is_active();
+        let _intent = if is_record { record } else { Intent::Unknown }.declare();
+        let pinned = self.find(key, ticket)?;
         self.engine.hot_keys.note_read(key);
         let stored = pinned.as_deref();
         self.check_size(stored)?;
@@ -123,6 +129,23 @@ impl<'a> Source<'a> {
             Some(ticket) => self.engine.records.fill(&self.family.records, ticket, key, stored),
             None => stored.map(Bytes::copy_from_slice),
         })
+    }
+
+    fn find(&self, key: &[u8], ticket: Option<Ticket>) -> Result<Option<Pinned<'a>>> {
+        let (column, Engine { visibility, records, .. }) = (&self.family.column, self.engine);
+        if self.moment.is_some() || self.sees_hidden {
+            return column.get(key, self.moment.map(|moment| &*moment.snapshot));
+        }
+        let clear = visibility.clear();
+        if clear.is_some() || ticket.is_some() {
+            let latest = column.get(key, None);
+            if ticket.is_some_and(|ticket| records.is_current(&self.family.records, &ticket))
+                || clear.is_some_and(|clear| visibility.has_stayed(clear))
+            {
+                return latest;
+            }
+        }
+        column.get(key, Some(&visibility.snapshot()))
     }
 
     /// Runs `read` without waiting. A large value over the limit is refused before it is fetched.

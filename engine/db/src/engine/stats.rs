@@ -14,7 +14,7 @@ impl Engine {
         let due = sum(c"rocksdb.compaction-pending") + sum(c"rocksdb.mem-table-flush-pending");
         let (stalls, stalled_time, stalled) = self.events.stalls();
         Stats {
-            sequence: self.rocks.sequence(),
+            sequence: self.visibility.sequence(),
             error: self.health().err().map(|error| error.to_string()),
             snapshots: self.rocks.number(c"rocksdb.num-snapshots"),
             watchers: self.feed.watchers(),

@@ -1,5 +1,7 @@
 //! Going through the live entries of a range, and jumping over the dead ones where that is known.
 
+use std::num::NonZeroUsize;
+
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::mutation::{Millis, NEVER};
 use crate::engine::read::Source;
@@ -13,6 +15,11 @@ const LEAST_DEAD_INSIDE: u64 = 64;
 /// Reading this much of an expired value takes about as long as stepping over a deleted key.
 const BYTES_PER_STEP: usize = 512;
 
+/// Separate values are fetched in batches, which start small since the caller may stop at any time.
+const FIRST_BATCH: u64 = 16;
+const LARGEST_BATCH: u64 = 128;
+const BATCH_BYTES: u64 = 256 << 10;
+
 /// One pass over a range, on one snapshot.
 pub(crate) struct Walk<'a> {
     pub source: Source<'a>,
@@ -23,6 +30,30 @@ pub(crate) struct Walk<'a> {
     pub patience: Option<u64>,
     /// The last key that was taken.
     pub last_key: Option<Vec<u8>>,
+    pub ahead: Ahead,
+}
+
+/// How far a walk may look ahead for separate values, which it would otherwise wait for one by one.
+#[derive(Default)]
+pub(crate) struct Ahead {
+    /// The most entries that the caller will still take.
+    wanted: u64,
+    batch: u64,
+    /// Entries that the last batch still covers.
+    covered: u64,
+}
+
+impl Ahead {
+    pub fn up_to(wanted: u64, takes_all: bool) -> Self {
+        Self { wanted, batch: if takes_all { LARGEST_BATCH } else { FIRST_BATCH }, covered: 0 }
+    }
+
+    /// Counts an entry, and says whether a batch could follow it.
+    fn step(&mut self) -> bool {
+        (self.wanted, self.covered) =
+            (self.wanted.saturating_sub(1), self.covered.saturating_sub(1));
+        self.covered == 0 && self.wanted > 1
+    }
 }
 
 /// The dead entries since the last live one.
@@ -69,7 +100,7 @@ impl Walk<'_> {
         take: &mut impl FnMut(&[u8], &[u8], Millis) -> Result<bool>,
     ) -> Result<bool> {
         let (source, end) = (self.source, part.end.as_deref());
-        let snapshot = source.moment.map(|moment| &moment.snapshot);
+        let snapshot = source.moment.map(|moment| &*moment.snapshot);
         let column = &source.family.column;
         let mut cursor =
             column.cursor(&part.start, end, snapshot, self.reverse, self.values, self.patience);
@@ -105,6 +136,35 @@ impl Walk<'_> {
             if !wants_more {
                 return Ok(false);
             }
+            if self.ahead.step() && cursor.take_blob_mark() {
+                self.fetch_ahead(part);
+            }
+        }
+    }
+
+    /// Loads the next separate values of `part` with all their requests in flight at once.
+    fn fetch_ahead(&mut self, part: &Stretch) {
+        let Source { engine, family, moment, .. } = self.source;
+        let count = NonZeroUsize::new(self.ahead.wanted.min(self.ahead.batch) as usize);
+        let (Some(moment), Some(last), Some(count)) = (moment, &self.last_key, count) else {
+            return;
+        };
+        let next = key_after(last);
+        let rest = match self.reverse {
+            true => (&part.start[..], Some(&last[..])),
+            false => (&next[..], part.end.as_deref()),
+        };
+        let mut blobs = family.column.blobs_ahead(rest, &moment.snapshot, self.reverse, count);
+        let (listed, mut bytes) = (blobs.len(), 0);
+        blobs.retain(|(_, span)| {
+            bytes = (span.end - span.start).saturating_add(bytes);
+            bytes <= BATCH_BYTES
+        });
+        self.ahead.covered = if blobs.len() < listed { blobs.len() } else { count.get() } as u64;
+        self.ahead.batch = (4 * self.ahead.batch).min(LARGEST_BATCH);
+        // Where all is cached or the values are large, looking ahead only costs.
+        if !engine.ledger.open_blobs.fetch(&engine.fs, &blobs) {
+            self.ahead.wanted = 0;
         }
     }
 
@@ -144,6 +204,7 @@ impl Source<'_> {
             values: Values::None,
             patience: None,
             last_key: None,
+            ahead: Ahead::default(),
         };
         walk.run(Stretch::new(start, None), |_, _, _| Ok(false))?;
         Ok(walk.last_key)

@@ -15,7 +15,7 @@ const SAMPLED_SCANS: u32 = 16;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Intent {
     Unknown,
-    /// A point read whose result goes to the record cache.
+    /// A point read, whose pages are not worth keeping unless they are soon read again.
     Record,
     /// The same, through tables of keys. Those are wanted again by every other read.
     SeparateRecord,

@@ -10,6 +10,7 @@ use tierkv_fs::{FileKind, Fs};
 
 use super::late_syncs::LateSyncs;
 use super::manifest_state::ManifestState;
+use super::open_blobs::OpenBlobs;
 use crate::rocks::full_flush::FullFlush;
 
 /// Its atomics are independent counts, and order nothing.
@@ -23,6 +24,7 @@ pub(crate) struct Ledger {
     /// Each open table and blob file holds a reference.
     open_tables: Arc<()>,
     pinned: Mutex<Pinned>,
+    pub open_blobs: OpenBlobs,
     pub late_syncs: Arc<LateSyncs>,
     pub manifest: Arc<ManifestState>,
     pub full_flush: Arc<FullFlush>,

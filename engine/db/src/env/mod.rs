@@ -6,6 +6,7 @@ mod late_syncs;
 mod ledger;
 mod manifest_state;
 mod names;
+mod open_blobs;
 mod open_file;
 mod status;
 mod storage;

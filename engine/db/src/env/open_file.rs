@@ -26,7 +26,8 @@ thread_local! {
 /// Empty until it is opened, and once it is closed.
 #[derive(Default)]
 pub(super) struct OpenFile {
-    file: Option<File>,
+    /// Only a blob file that is being read has other owners, and only for a moment.
+    file: Option<Arc<File>>,
     /// Of a sequential reader.
     position: u64,
     role: Role,
@@ -62,7 +63,7 @@ pub(super) fn new_file() -> Box<OpenFile> {
 }
 
 impl OpenFile {
-    pub fn new(file: File, role: Role, counted: Option<Arc<()>>) -> Self {
+    pub fn new(file: Arc<File>, role: Role, counted: Option<Arc<()>>) -> Self {
         // When a blob fails its checksum, RocksDB opens its file again. Our copy may be what is wrong.
         if let Some((last, offset, len)) = LAST_BLOB_READ.take()
             && matches!(role, Role::Blobs(_, number) if number == last)
@@ -236,6 +237,7 @@ impl OpenFile {
         answer(|| {
             let Some(file) = self.file.take() else { return Ok(()) };
             self.position = file.len()?;
+            let Some(file) = Arc::into_inner(file) else { return Ok(()) };
             Ok(match self.late_sync.take() {
                 Some(late) if late.is_owed.load(Relaxed) => late.syncs.owe(late.path, file),
                 _ => file.close(),

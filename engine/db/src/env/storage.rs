@@ -73,6 +73,10 @@ impl Storage {
                 _ => Role::Other,
             };
             let is_read = kind(name) == FileKind::Data && mode == Mode::Read;
+            let opened = Arc::new(opened);
+            if let (Role::Blobs(_, number), Mode::Read) = (&role, mode) {
+                self.ledger.open_blobs.insert(*number, &opened);
+            }
             *file = OpenFile::new(opened, role, is_read.then(|| self.ledger.note_open_table()));
             if is_table && mode == Mode::Create && self.ledger.late_syncs.are_wanted() {
                 file.allow_late_sync(self.ledger.late_syncs.clone(), name);

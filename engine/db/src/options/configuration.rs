@@ -54,6 +54,8 @@ pub(crate) struct Configuration {
     pub is_adopted: bool,
     /// Whether the ring may grow during a burst of writes, and hold them until they are flushed.
     pub allows_bursts: bool,
+    /// Whether nearly all of the data was in blob files at opening.
+    had_key_tables: bool,
     values: Option<ValuePlacement>,
     user_options: UserOptions,
     watch_history: Option<u64>,
@@ -78,6 +80,7 @@ impl Configuration {
             is_adopted: false,
             allows_bursts: options.ring_size.is_none()
                 && !GOVERN_LOGS.iter().any(|option| user_options.sets(option)),
+            had_key_tables: false,
             values: options.values,
             user_options,
             watch_history: options.watch_history,
@@ -94,6 +97,12 @@ impl Configuration {
         let is_table = |name: &&String| name.ends_with(".sst") || name.ends_with(".blob");
         let tables = names.iter().filter(is_table).count() as u64;
         self.open_tables = Some(self.plan.open_tables()).filter(|&most| tables > most);
+        let bytes = |ending| -> u64 {
+            let names = names.iter().filter(|name| name.ends_with(ending));
+            names.filter_map(|name| fs.metadata(dir.join(name)).ok()).map(|it| it.len).sum()
+        };
+        let blobs = bytes(".blob");
+        self.had_key_tables = blobs > 0 && blobs > 3 * bytes(".sst");
     }
 
     pub fn database_options(&self) -> Result<rocksdb::Options> {
@@ -125,7 +134,14 @@ impl Configuration {
         placement.filter(|_| self.check_may_place().is_ok())
     }
 
-    /// How one of so many `namespaces` begins, when it is opened or created.
+    /// RocksDB starts compacting at once, and would pull a tree of keys into the shape for values
+    /// before upkeep has had a look.
+    pub fn layout_at_opening(&self, placed: Placed, namespaces: usize) -> Layout {
+        let layout = self.first_layout(placed, namespaces);
+        Layout { holds_keys: layout.separates && self.had_key_tables, ..layout }
+    }
+
+    /// How one of so many `namespaces` begins.
     pub fn first_layout(&self, placed: Placed, namespaces: usize) -> Layout {
         let (placement, is_one_of_many) =
             (self.placement(placed), namespaces >= Plan::MANY_NAMESPACES);

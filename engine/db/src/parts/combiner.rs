@@ -4,7 +4,7 @@
 //! writers slower than one. Here a writer that finds the turn free just takes it: no queue, copy or
 //! allocation. One that finds it taken spins for a moment, and only then leaves
 //! a copy of its mutation in the queue and sleeps. The next holder commits the queue along with its
-//! own write, so synced writes share one sync.
+//! own write.
 
 use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
@@ -64,8 +64,7 @@ impl<S> Combiner<S> {
         size: usize,
         apply: impl Fn(&mut S, &[Mutation]) -> Outcomes,
     ) -> Result<u64> {
-        // A synced write would rather share the next sync than win the turn for one of its own.
-        if let Some(mut turn) = if mutation.sync { self.try_turn() } else { self.turn_soon() } {
+        if let Some(mut turn) = self.turn_soon() {
             let outcome = match self.anyone_queued.load(SeqCst) {
                 true => turn.serve(Some(mutation), &apply),
                 false => apply(&mut turn, &[mutation]).pop(),

@@ -13,6 +13,7 @@ pub(crate) mod samples;
 pub(crate) mod sequence;
 mod text_format;
 pub(crate) mod values;
+pub(crate) mod visibility;
 pub(crate) mod watch;
 pub(crate) mod wear;
 pub(crate) mod writer;

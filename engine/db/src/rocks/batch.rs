@@ -14,8 +14,6 @@ pub(crate) enum Durability {
     Logged,
     /// The same, but fails with `WouldBlock` while writes are stalled.
     LoggedUnlessStalled,
-    /// Survives a power loss.
-    Synced,
 }
 
 /// A reusable batch, with the options to write it.
@@ -114,10 +112,9 @@ impl WriteBatch {
 
     /// Writes the batch, and empties it whatever the outcome.
     pub fn commit(&mut self, rocks: &Rocks, events: &Events, durability: Durability) -> Result<()> {
-        let (sync, may_wait) =
-            (durability == Durability::Synced, durability != Durability::LoggedUnlessStalled);
+        let may_wait = durability == Durability::Logged;
         let outcome = loop {
-            match self.try_commit(rocks, sync) {
+            match self.try_commit(rocks) {
                 Err(error) if may_wait && error.kind() == ErrorKind::WouldBlock => {
                     if let Err(error) = rocks.await_stall(events, self.size()) {
                         break Err(error);
@@ -135,10 +132,9 @@ impl WriteBatch {
     }
 
     /// Fails with `WouldBlock`, having written nothing, while writes are stalled.
-    fn try_commit(&mut self, rocks: &Rocks, sync: bool) -> Result<()> {
+    fn try_commit(&mut self, rocks: &Rocks) -> Result<()> {
         // SAFETY: see the parent module.
         checked(|error| unsafe {
-            ffi::rocksdb_writeoptions_set_sync(self.options, sync.into());
             ffi::rocksdb_writeoptions_set_no_slowdown(self.options, 1);
             ffi::rocksdb_write(rocks.raw, self.options, self.raw, error);
         })

@@ -1,8 +1,11 @@
 //! Blob files, and where a value lies in them. The parent module has the safety argument.
 
 use std::cell::Cell;
-use std::ffi::c_void;
+use std::ffi::{c_char, c_void};
+use std::num::NonZeroUsize;
+use std::ops::Range;
 
+use super::cursor::ReadOptions;
 use super::ffi::{self, BlobFile};
 use super::{Column, Snapshot};
 use crate::base::error::{Error, ErrorKind};
@@ -80,6 +83,44 @@ impl Column {
             ffi::tierkv_list_blob_files(self.rocks.raw, self.raw, (&raw mut files).cast(), take);
         }
         files
+    }
+
+    /// The file and the bytes that a cursor would read for each separate value among its first
+    /// `count` entries. It gives up at a failure, or at a long run of dead entries.
+    pub fn blobs_ahead(
+        &self,
+        range: (&[u8], Option<&[u8]>),
+        snapshot: &Snapshot,
+        reverse: bool,
+        count: NonZeroUsize,
+    ) -> Vec<(u64, Range<u64>)> {
+        const MOST_SKIPPED: u64 = 64;
+        unsafe extern "C" fn take(state: *mut c_void, key: usize, at: *const c_char, size: usize) {
+            // SAFETY: `state` is the list below, and the reference is lent for this call.
+            let (found, reference) =
+                unsafe { (&mut *state.cast::<Vec<(u64, Range<u64>)>>(), ffi::bytes(at, size)) };
+            found.extend(Blob::parse(reference).map(|blob| {
+                let start = blob.offset.saturating_sub(BLOB_HEADER_BYTES + key as u64);
+                (blob.file, start..blob.offset.saturating_add(blob.size))
+            }));
+        }
+        let options = ReadOptions::for_range(range, Some(snapshot), reverse, Some(MOST_SKIPPED));
+        let mut found = Vec::<(u64, Range<u64>)>::with_capacity(count.get());
+        // SAFETY: see the parent module. The iterator ends within the call, while the bounds live.
+        unsafe {
+            ffi::tierkv_list_blobs(
+                self.rocks.raw,
+                self.raw,
+                options.raw,
+                range.0.as_ptr().cast(),
+                range.0.len(),
+                reverse,
+                count.get(),
+                (&raw mut found).cast(),
+                take,
+            );
+        }
+        found
     }
 
     /// The blob that holds `key`'s value, if that is among its newest `max_versions`.

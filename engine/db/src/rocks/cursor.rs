@@ -23,6 +23,33 @@ impl ReadOptions {
             Self { raw }
         }
     }
+
+    /// Only stores the bounds too.
+    pub fn for_range(
+        (start, end): (&[u8], Option<&[u8]>),
+        snapshot: Option<&Snapshot>,
+        reverse: bool,
+        most_skipped: Option<u64>,
+    ) -> Self {
+        let options = Self::new(snapshot.map(|snapshot| snapshot.raw));
+        // SAFETY: the options are live, and these calls read no bound.
+        unsafe {
+            if reverse {
+                let data = start.as_ptr().cast();
+                ffi::rocksdb_readoptions_set_iterate_lower_bound(options.raw, data, start.len());
+            }
+            if let Some(end) = end {
+                let data = end.as_ptr().cast();
+                ffi::rocksdb_readoptions_set_iterate_upper_bound(options.raw, data, end.len());
+            }
+            // The user's option string may have set a prefix extractor.
+            ffi::rocksdb_readoptions_set_total_order_seek(options.raw, 1);
+            if let Some(most) = most_skipped {
+                ffi::rocksdb_readoptions_set_max_skippable_internal_keys(options.raw, most.max(1));
+            }
+        }
+        options
+    }
 }
 
 impl Drop for ReadOptions {
@@ -52,6 +79,7 @@ pub(crate) struct Cursor<'a> {
     values: Values,
     started: bool,
     ended: bool,
+    has_read_blob: bool,
     /// This thread's count of skipped deletions. The pointer keeps the cursor on its thread.
     skipped: *const u64,
     _options: ReadOptions,
@@ -68,23 +96,10 @@ impl Column {
         values: Values,
         most_skipped: Option<u64>,
     ) -> Cursor<'a> {
-        let options = ReadOptions::new(snapshot.map(|snapshot| snapshot.raw));
+        let options = ReadOptions::for_range((start, end), snapshot, reverse, most_skipped);
         // SAFETY: the cursor owns the options and borrows everything that they point to.
         let raw = unsafe {
-            if reverse {
-                let data = start.as_ptr().cast();
-                ffi::rocksdb_readoptions_set_iterate_lower_bound(options.raw, data, start.len());
-            }
-            if let Some(end) = end {
-                let data = end.as_ptr().cast();
-                ffi::rocksdb_readoptions_set_iterate_upper_bound(options.raw, data, end.len());
-            }
-            // The user's option string may have set a prefix extractor.
-            ffi::rocksdb_readoptions_set_total_order_seek(options.raw, 1);
             ffi::rocksdb_readoptions_set_allow_unprepared_value(options.raw, 1);
-            if let Some(most) = most_skipped {
-                ffi::rocksdb_readoptions_set_max_skippable_internal_keys(options.raw, most.max(1));
-            }
             ffi::rocksdb_create_iterator_cf(self.rocks.raw, options.raw, self.raw)
         };
         let (started, ended) = (false, false);
@@ -97,6 +112,7 @@ impl Column {
             values,
             started,
             ended,
+            has_read_blob: false,
             // SAFETY: it only takes an address.
             skipped: unsafe { ffi::tierkv_skipped_deletions() },
             _options: options,
@@ -114,6 +130,11 @@ impl Cursor<'_> {
         let outcome = self.advance();
         *skipped += count().wrapping_sub(before);
         outcome
+    }
+
+    /// Whether a value has come from a blob file since this was last asked.
+    pub fn take_blob_mark(&mut self) -> bool {
+        std::mem::take(&mut self.has_read_blob)
     }
 
     /// Moves to the next entry and returns its key and value.
@@ -156,6 +177,7 @@ impl Cursor<'_> {
         let prepare = || unsafe { ffi::tierkv_prepare_value(self.raw) };
         let (is_read, size) = blob::within_limit(&key, limit, prepare);
         if is_read {
+            self.has_read_blob = true;
             return Ok(());
         }
         check_size("value", size as usize, limit).inspect_err(|_| self.ended = true)?;

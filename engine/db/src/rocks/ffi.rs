@@ -167,6 +167,17 @@ unsafe extern "C" {
         key_size: usize,
         error: *mut *mut c_char,
     ) -> u64;
+    pub(super) fn tierkv_list_blobs(
+        db: *mut rocksdb_t,
+        column: *mut rocksdb_column_family_handle_t,
+        options: *mut rocksdb_readoptions_t,
+        start: *const c_char,
+        start_size: usize,
+        reverse: bool,
+        count: usize,
+        state: *mut c_void,
+        take: unsafe extern "C" fn(*mut c_void, usize, *const c_char, usize),
+    );
     pub(super) fn tierkv_compacts_automatically(
         db: *mut rocksdb_t,
         column: *mut rocksdb_column_family_handle_t,

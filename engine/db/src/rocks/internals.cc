@@ -1,5 +1,6 @@
-// The two things that Db needs of RocksDB and its public headers lack. Declared for Rust in ffi.rs.
+// What Db needs of RocksDB and its public headers lack. Declared for Rust in ffi.rs.
 
+#include "db/arena_wrapped_db_iter.h"
 #include "db/db_impl/db_impl.h"
 #include "inner.h"
 
@@ -36,6 +37,24 @@ uint64_t tierkv_last_write(void* db, void* column, const char* key, size_t size,
   Impl(db).ReturnAndCleanupSuperVersion(family, version);
   if (!status.IsNotFound() && !status.IsMergeInProgress()) Report(status, error);
   return sequence == kMaxSequenceNumber ? UINT64_MAX : sequence;
+}
+
+// Hands `take` the key and the blob reference of each entry that has one, among the first `count`
+// from `start`. The options must have a snapshot. It reads no blob, and stops at any failure.
+void tierkv_list_blobs(void* db, void* column, void* read_options, const char* start,
+                       size_t start_size, bool reverse, size_t count, void* state,
+                       void (*take)(void* state, size_t key_size, const char*, size_t)) noexcept {
+  const ReadOptions& options = Inner<ReadOptions>(read_options);
+  auto* handle = static_cast<ColumnFamilyHandleImpl*>(Inner<ColumnFamilyHandle*>(column));
+  SuperVersion* version = handle->cfd()->GetReferencedSuperVersion(&Impl(db));
+  const std::unique_ptr<ArenaWrappedDBIter> it(Impl(db).NewIteratorImpl(
+      options, handle, version, options.snapshot->GetSequenceNumber(), nullptr, true, false));
+  reverse ? it->SeekToLast() : it->Seek(Slice(start, start_size));
+  while (it->Valid()) {
+    if (it->IsBlob()) take(state, it->key().size(), it->value().data(), it->value().size());
+    if (--count == 0) break;
+    reverse ? it->Prev() : it->Next();
+  }
 }
 
 }  // extern "C"

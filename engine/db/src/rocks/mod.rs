@@ -31,7 +31,7 @@ use rocksdb::{AsRawPtr, Options};
 pub(crate) use self::batch::{Durability, WriteBatch};
 pub(crate) use self::blob::{BLOB_HEADER_BYTES, Blob, compressed_percent, may_read_blob};
 pub(crate) use self::block_cache::BlockCache;
-pub(crate) use self::column::Column;
+pub(crate) use self::column::{Column, Pinned};
 pub(crate) use self::cursor::Values;
 pub(crate) use self::events::Events;
 pub(crate) use self::ffi::{BlobFile, OPTIONS_PUT_OFF};

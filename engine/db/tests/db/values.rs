@@ -63,6 +63,58 @@ fn a_burst_of_values_reaches_the_disk_once_and_leaves_plain_rocksdb() {
 }
 
 #[test]
+fn a_burst_begins_straight_after_reopening_whatever_the_directory_is_called() {
+    let dir = scratch();
+    let indirect = dir.path().join("link");
+    std::fs::create_dir(dir.path().join("db")).unwrap();
+    std::os::unix::fs::symlink("db", &indirect).unwrap();
+    for _ in 0..2 {
+        let db = Db::open(&indirect, options()).unwrap();
+        (0..48).for_each(|round| store(&db, round * 512..(round + 1) * 512, 1));
+        assert!(runs(&db, "flush", "log_ring") > 0, "{:#?}", db.stats().fs.ring);
+    }
+}
+
+#[test]
+fn tables_of_keys_keep_their_shape_across_a_restart() {
+    let Fresh(db, dir) = fresh(options());
+    store(&db, 0..20_000, 1);
+    db.flush().unwrap();
+    eventually("it is laid out for keys", || runs(&db, "retune", "values") > 0);
+    db.close().unwrap();
+    let before = saved_options(dir.path());
+    let db = Db::open(dir.path(), options()).unwrap();
+    assert_eq!(saved_options(dir.path()), before);
+    assert_holds(&db, 0..100, 1);
+}
+
+#[test]
+fn a_scan_fetches_separate_values_in_batches_in_both_directions() {
+    let dir = scratch();
+    let options = || options().values(ValuePlacement::Separate);
+    let db = Db::open(dir.path(), options().memory(32 * MIB)).unwrap();
+    store(&db, 0..40_000, 1);
+    db.close().unwrap();
+    std::fs::remove_file(dir.path().join("TIERKV.hot")).unwrap();
+
+    let db = Db::open(dir.path(), options().memory(32 * MIB)).unwrap();
+    // Opens every blob file.
+    assert_holds(&db, 0..200, 1);
+    for (first, reverse) in [(10_000, false), (30_000, true)] {
+        let before = db.stats().fs.io;
+        let scan = db.scan(KeyRange::new(key(first), key(first + 100))).reverse(reverse).limit(100);
+        let mut values = Vec::from_iter(scan.map(|entry| entry.unwrap().value));
+        values.sort();
+        let mut expected = Vec::from_iter((first..first + 100).map(|it| value(it, 1)));
+        expected.sort();
+        assert!(values == expected);
+        let after = db.stats().fs.io;
+        let shared = (after.requests - before.requests) - (after.batches - before.batches);
+        assert!(shared >= 8, "{before:?} {after:?}");
+    }
+}
+
+#[test]
 fn overwritten_values_are_collected_while_the_writes_go_on() {
     // All the tests share these threads, and a pass that waits for one lets writers run on.
     rocksdb::Env::new().unwrap().set_low_priority_background_threads(4);

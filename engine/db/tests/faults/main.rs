@@ -3,6 +3,7 @@
 mod devices;
 mod failed_io;
 mod full_disk;
+mod hidden_writes;
 mod interrupted;
 mod ledger;
 mod lost_ring;

@@ -99,7 +99,7 @@ impl Directory {
         let ring = Ring::start(
             disk,
             &volume.dir,
-            (region, epoch),
+            (region, matches!(place, RingPlace::Directory), epoch),
             options,
             context.ring_counters.clone(),
         )?;

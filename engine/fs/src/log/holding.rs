@@ -8,7 +8,6 @@ use super::record::Records;
 use super::ring::{Log, Ring};
 use crate::error::Result;
 use crate::io::Region;
-use crate::names;
 use crate::page::PAGE_BYTES;
 
 const LARGEST_CAPACITY: u64 = 1 << 30;
@@ -43,7 +42,7 @@ impl LogRing {
 
     /// Whether it is a file of its own. One in the tier cannot be resized.
     pub fn is_resizable(&self) -> bool {
-        self.0.is_resizable()
+        self.0.is_resizable
     }
 
     /// Drains it and gives it another capacity, of at most 1 GiB.
@@ -59,6 +58,7 @@ impl LogRing {
 
     /// Makes everything appended so far, to any log, durable.
     pub fn sync(&self) -> Result<()> {
+        self.0.counters.sync_calls.add(1);
         self.0.sync_all()
     }
 }
@@ -95,15 +95,11 @@ impl Ring {
         if first > table.tail && !table.closed { self.move_tail(&mut table, first) } else { Ok(()) }
     }
 
-    fn is_resizable(&self) -> bool {
-        self.records.read().region.handle().path == self.dir.join(names::RING)
-    }
-
     /// The file is never shorter than the header says, so a crash finds an empty ring of either size.
     fn resize(&self, capacity: u64) -> Result<()> {
         let _changing = self.changing.lock();
         let before = self.capacity();
-        if capacity == before || !self.is_resizable() || self.table.lock().closed {
+        if capacity == before || !self.is_resizable || self.table.lock().closed {
             return Ok(());
         }
         let (handle, epoch) = {

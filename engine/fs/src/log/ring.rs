@@ -63,6 +63,8 @@ pub(crate) struct Ring {
     /// Replaced only while the ring is empty, under all the other locks.
     pub(super) records: RwLock<Records>,
     pub(super) capacity: AtomicU64,
+    /// Whether it is a file of its own, and not part of the tier.
+    pub(super) is_resizable: bool,
     /// Whether records are left where they are until the room is needed.
     pub(super) is_holding: AtomicBool,
     /// With more logs than this, the header names a roster.
@@ -114,7 +116,7 @@ impl Ring {
     pub fn start(
         disk: &Arc<dyn Disk>,
         dir: &Path,
-        (region, epoch): (Arc<Region>, u64),
+        (region, is_resizable, epoch): (Arc<Region>, bool, u64),
         options: &FsOptions,
         counters: Arc<RingCounters>,
     ) -> Result<Self> {
@@ -126,6 +128,7 @@ impl Ring {
             dir: dir.to_owned(),
             records: Records { capacity, region, epoch }.into(),
             capacity: capacity.into(),
+            is_resizable,
             is_holding: false.into(),
             logs_in_header: options.logs_in_header,
             head: 0.into(),

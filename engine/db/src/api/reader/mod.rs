@@ -162,6 +162,7 @@ impl Reader {
             engine: &self.engine,
             family: &self.family,
             moment: self.moment.as_deref(),
+            sees_hidden: false,
             max_bytes: self.max_bytes.unwrap_or(u64::MAX),
             time,
         }

@@ -16,7 +16,7 @@ use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::limits::check_size;
 use crate::base::range::{KeyRange, successor};
 use crate::engine::read::Moment;
-use crate::engine::walk::Walk;
+use crate::engine::walk::{Ahead, Walk};
 use crate::env::Intent;
 use crate::parts::empty_ranges::Stretch;
 use crate::parts::values::Traffic;
@@ -257,7 +257,9 @@ impl Scan {
         let knows_length = self.remaining.is_some() && !self.reverse;
         let _intent = if knows_length { Intent::Scan(most) } else { Intent::Unknown }.declare();
         let patience = (!may_wait).then_some(self.patience);
-        let mut walk = Walk { source, reverse: self.reverse, values, patience, last_key: None };
+        let ahead = Ahead::up_to(if may_wait { most } else { 0 }, self.remaining.is_some());
+        let mut walk =
+            Walk { source, reverse: self.reverse, values, patience, last_key: None, ahead };
         let (mut taken, scattered_before) = (0, self.scattered);
         let outcome =
             walk.run(Stretch::new(self.range.start(), self.range.end()), |key, value, expiry| {

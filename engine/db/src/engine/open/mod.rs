@@ -26,6 +26,7 @@ use crate::parts::combiner::Combiner;
 use crate::parts::memory::{Consumers, Governor, Memory, Plan};
 use crate::parts::records::RecordCache;
 use crate::parts::sequence::{Numbering, Start};
+use crate::parts::visibility::{Visibility, Visible};
 use crate::parts::watch::Feed;
 use crate::parts::writer::Writer;
 use crate::rocks::{Events, Mode, Rocks};
@@ -93,9 +94,11 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
         catalog.insert(name, column, layout, 0);
     }
     let catalog = Arc::new(RwLock::new(catalog));
-    let records = Arc::new(RecordCache::new(options.record_cache));
+    let visible = Visible::default();
+    let records = Arc::new(RecordCache::new(options.record_cache, visible.clone()));
     let (clock, hot_keys) = (configuration.clock.clone(), configuration.hot_keys.clone());
-    let feed = Feed::new(configuration.watch_history(), rocks.sequence(), clock.clone());
+    let feed =
+        Feed::new(configuration.watch_history(), rocks.sequence(), clock.clone(), visible.clone());
     let consumers = Consumers {
         fs: fs.clone(),
         records: records.clone(),
@@ -125,7 +128,9 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
         upkeep,
         catalog,
         numbering: Numbering::new(start, rocks.sequence()),
+        visibility: Visibility::new(rocks.clone(), visible),
         rocks,
+        ring: attachment.ring(),
         way_back,
         attachment: Some(attachment),
         instance: INSTANCES.fetch_add(1, Relaxed),

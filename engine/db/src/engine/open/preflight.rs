@@ -72,7 +72,7 @@ pub(crate) fn inspect(
         let options = configuration.family_options(&name)?;
         let options = findings.origin.keep_formats(&saved, &column, configuration, options)?;
         let layout =
-            configuration.first_layout(configuration.placements.of(&name.namespace), count);
+            configuration.layout_at_opening(configuration.placements.of(&name.namespace), count);
         let mut options = configuration.lay_out(&name.namespace, layout, options)?;
         saved.adopt(&column, &mut options)?;
         if let Some(levels) = saved.levels(&column)

@@ -76,7 +76,8 @@ impl Upkeep {
         let (mut period, now) = (self.bursts.period.lock(), Instant::now());
         let (position, sequence) = (ring.position(), self.db.rocks.sequence());
         let (bytes, writes) = (position - period.position, sequence - period.sequence);
-        let is_over = now >= period.began + PERIOD;
+        // The first write after opening skips more numbers than any writes could take.
+        let is_over = now >= period.began + PERIOD || writes > bytes && !self.is_in_burst();
         let least = BURST_BYTES.min(usual) / if self.is_in_burst() { 2 } else { 1 };
         let is_heavy = bytes >= least && bytes / writes.max(1) >= LEAST_WRITE_BYTES;
         let capacity = ring.capacity();

@@ -161,7 +161,8 @@ impl<'a> Cleaner<'a> {
         let (Ok(family), Some(mut case)) = (family, self.cases.remove(&id)) else { return };
         let is_pressing = std::mem::take(&mut case.is_pressing);
         let (written, blobs) = (family.traffic.put_bytes(), family.column.blob_bytes());
-        if written >= case.values_due_at {
+        let are_values_due = written >= case.values_due_at;
+        if are_values_due {
             case.values_due_at = written + LEAST_VALUE_STEP.max(blobs / 64);
             // RocksDB's compactions do not free the space of the values that these replace.
             case.suspects.are_everywhere |= blobs > 0;
@@ -180,6 +181,11 @@ impl<'a> Cleaner<'a> {
         case.not_before = now + QUIET;
         case.next_expiry = case.notes.next_expiry();
         case.dead_bytes = case.notes.dead_bytes();
+        // A look costs a read for each sample, which a load would pay in vain.
+        if are_values_due && outcome.is_ok() {
+            let headroom = self.upkeep.garbage_headroom(&family, case.dead_bytes);
+            case.values_due_at = case.values_due_at.max(written + headroom);
+        }
         case.held_until = case.held_until.into_iter().chain(case.notes.held_until()).min();
         case.awaits_quiet = !case.is_quiet(now);
         if case.has_settled_puts(now) {

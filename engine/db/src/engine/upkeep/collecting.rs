@@ -67,6 +67,13 @@ impl Upkeep {
         });
     }
 
+    /// How many bytes of values may be put before a pass could be due. Half of them, to be safe.
+    pub(super) fn garbage_headroom(&self, family: &Family, hidden: u64) -> u64 {
+        let holdings =
+            Holdings { files: family.column.blob_files(), hidden, ..Holdings::default() };
+        ((TOLERATED * holdings.alive() as f64) as u64).saturating_sub(holdings.garbage()) / 2
+    }
+
     /// Runs one pass if any is worth it, and says whether it has.
     pub(super) fn collect_blobs(
         &self,
@@ -129,7 +136,7 @@ impl Upkeep {
         let (plan, families) =
             (self.db.configuration.lock().plan, self.family_count.load(Relaxed).max(1));
         // A pass begins with a flush, and so would keep the memtable from absorbing overwrites.
-        let while_busy = if thrift.is_eager { 0 } else { 2 * plan.write_buffer / families as u64 };
+        let while_busy = if thrift.is_eager { 0 } else { 4 * plan.write_buffer / families as u64 };
         let while_written = (MOST_MOVED * holdings.alive() as f64) as u64;
         Rules {
             tolerated: if thrift.is_short_of_space { TOLERATED_ON_FULL_DISK } else { TOLERATED },
@@ -147,7 +154,7 @@ impl Upkeep {
         let left = holdings.garbage().saturating_sub(victims.freed);
         // A namespace of a few memtables cannot be held to a share of itself.
         let memtable = self.db.configuration.lock().plan.write_buffer;
-        share(MOST_GARBAGE).max(4 * memtable).saturating_sub(left).max(share(LEAST_CREDIT))
+        share(MOST_GARBAGE).max(6 * memtable).saturating_sub(left).max(share(LEAST_CREDIT))
     }
 
     fn room_to_move(&self) -> u64 {

@@ -25,7 +25,7 @@ pub(super) struct Group<'a> {
     engine: &'a Engine,
     catalog: &'a Catalog,
     writer: &'a mut Writer,
-    unsynced: Durability,
+    durability: Durability,
     sync: bool,
     has_stopped_clock: bool,
     effects: SmallVec<[Effect<'a>; 2]>,
@@ -42,7 +42,7 @@ impl<'a> Group<'a> {
         engine: &Engine,
         writer: &mut Writer,
         mutations: &[Mutation],
-        unsynced: Durability,
+        durability: Durability,
     ) -> Outcomes {
         if writer.closed {
             return mutations.iter().map(|_| Err(Error::closed())).collect();
@@ -53,7 +53,7 @@ impl<'a> Group<'a> {
             engine,
             catalog: &catalog,
             writer,
-            unsynced,
+            durability,
             sync: false,
             has_stopped_clock: false,
             effects: SmallVec::new(),
@@ -189,9 +189,13 @@ impl<'a> Group<'a> {
 
     /// `last` is the sequence number that the last effect takes.
     fn write_effects(&mut self, last: u64) -> Result<()> {
-        let Engine { rocks, events, records, upkeep, .. } = self.engine;
+        let Engine { rocks, events, records, upkeep, visibility, .. } = self.engine;
+        // A first member with no effect has no hidden write to wait for.
+        if self.sync && self.members[0].1 == 0 {
+            self.engine.sync_ring()?;
+        }
         if self.effects.is_empty() {
-            return if self.sync { rocks.sync_log() } else { Ok(()) };
+            return Ok(());
         }
         let (batch, mut ranges) = (&mut self.writer.batch, 0);
         batch.reserve(self.effects.iter().map(|it| it.size() + RECORD_OVERHEAD).sum());
@@ -219,10 +223,11 @@ impl<'a> Group<'a> {
         if ranges > MOST_RANGE_DELETIONS {
             batch.flatten_ranges();
         }
-        let durability = if self.sync { Durability::Synced } else { self.unsynced };
         let partitions: SmallVec<[_; 2]> = self.families.iter().map(|it| &it.records).collect();
-        let commit = || batch.commit(rocks, events, durability);
-        if let Err(error) = records.around_commit(&self.effects, &partitions, commit) {
+        let commit = || batch.commit(rocks, events, self.durability);
+        let commit = || records.around_commit(&self.effects, &partitions, last, commit);
+        if let Err(error) = if self.sync { visibility.hiding(last, commit) } else { commit() } {
+            self.engine.feed.wake_held_back();
             self.families.iter().filter(|_| ranges > 0).for_each(|it| it.empty_ranges.forget());
             return Err(error);
         }
@@ -245,6 +250,8 @@ impl<'a> Group<'a> {
 impl Drop for Group<'_> {
     fn drop(&mut self) {
         if self.has_stopped_clock {
+            // Each writer hears of a failure when it waits for its own write.
+            let _ = self.engine.reveal_all();
             self.engine.clock.run_on();
         }
     }

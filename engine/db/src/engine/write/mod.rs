@@ -28,12 +28,37 @@ const RANGE_DELETION_BYTES: usize = 256;
 
 impl Engine {
     pub fn write(&self, mutation: Mutation) -> Result<u64> {
-        match self.write_once(mutation) {
+        let outcome = match self.write_once(mutation) {
             Err(error) if error.kind() == ErrorKind::NoSpace => {
                 self.write_on_full_disk(mutation, error)
             }
             outcome => outcome,
+        };
+        match &outcome {
+            Ok(sequence) => self.reveal(*sequence)?,
+            // It tells of a value, which may be hidden.
+            Err(error) if error.kind() == ErrorKind::ConditionFailed => self.reveal_all()?,
+            Err(_) => {}
         }
+        outcome
+    }
+
+    /// Waits until the write `sequence` is visible, which for a synced one means durable.
+    #[inline]
+    pub fn reveal(&self, sequence: u64) -> Result<()> {
+        if self.visibility.visible.get() >= sequence {
+            return Ok(());
+        }
+        self.visibility.wait_for(sequence, || self.sync_ring(), || self.feed.wake_held_back())
+    }
+
+    pub fn reveal_all(&self) -> Result<()> {
+        self.reveal(self.rocks.sequence())
+    }
+
+    /// Every log goes through the ring.
+    fn sync_ring(&self) -> Result<()> {
+        Ok(self.ring.sync()?)
     }
 
     #[cold]
@@ -86,8 +111,12 @@ impl Engine {
         }
         let _one_at_a_time = self.admission.lock();
         let _room = self.make_room(size)?;
-        let mut writer = self.combiner.turn();
-        apply(&mut writer, &[mutation]).swap_remove(0)
+        let outcome = apply(&mut self.combiner.turn(), &[mutation]).swap_remove(0);
+        // Only one large commit is kept for watchers, so they get their chance before the next.
+        if let Some(&sequence) = outcome.as_ref().ok().filter(|_| self.feed.watchers() > 0) {
+            let _ = self.reveal(sequence);
+        }
+        outcome
     }
 
     pub fn try_write(&self, mutation: Mutation) -> Result<u64> {
@@ -105,6 +134,9 @@ impl Engine {
             return Err(Error::would_block());
         }
         let mut writer = self.combiner.turn_soon().ok_or_else(Error::would_block)?;
+        if !self.visibility.visible.is_all() {
+            return Err(Error::would_block());
+        }
         let mut outcomes =
             Group::apply(self, &mut writer, &[mutation], Durability::LoggedUnlessStalled);
         drop(writer);

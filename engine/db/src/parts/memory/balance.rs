@@ -97,9 +97,9 @@ impl Balance {
         let overhead = self.unexplained_average.max(plan.usual_overhead() + self.reserved_peak);
         let steady_pool = plan.pool(steady + overhead);
         let floor = plan.page_floor().max(usage.tier_pages * PAGE_CACHE_BYTES_PER_TIER_PAGE);
-        // Tables of keys are content with that room for as long as it is there.
+        // Tables of keys may use half of that room. A burst of writes takes more than all of it.
         let key_table_bytes =
-            self.demand.key_table_bytes.saturating_sub(pool.saturating_sub(steady_pool));
+            self.demand.key_table_bytes.saturating_sub(pool.saturating_sub(steady_pool) / 2);
         let demand = Demand { key_table_bytes, ..self.demand };
         let records = match usage.records_wanted {
             true => record_share(steady_pool, demand).min(pool.saturating_sub(floor)),
@@ -143,6 +143,7 @@ impl Balance {
             self.demand.point_reads += weight * (point / all - self.demand.point_reads);
         }
         self.demand.table_bytes = census.table_bytes;
+        self.demand.unflushed_bytes = self.last.written;
         self.demand.key_table_bytes = census.key_table_bytes;
         self.demand.record_bytes =
             census.keys.saturating_mul(records.bytes / records.records.max(1));

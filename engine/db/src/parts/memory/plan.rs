@@ -157,6 +157,8 @@ pub(super) struct Demand {
     pub table_bytes: u64,
     /// The part of that which a point read goes through on its way to a blob file.
     pub key_table_bytes: u64,
+    /// What the memtables hold, whose entries count among the records.
+    pub unflushed_bytes: u64,
     /// What caching every record would take.
     pub record_bytes: u64,
 }
@@ -175,7 +177,7 @@ pub(super) fn record_share(pool: u64, demand: Demand) -> u64 {
     let keys = if demand.record_bytes > share { demand.key_table_bytes.min(pool / 2) } else { 0 };
     let share = share.min((pool as f64 * MOST) as u64 - keys);
     // Old versions swell both figures until they are compacted, so only their ratio can be trusted.
-    let are_bulky = demand.record_bytes > demand.table_bytes + demand.table_bytes / 4;
+    let are_bulky = demand.record_bytes > (demand.table_bytes + demand.unflushed_bytes) / 4 * 5;
     match pool.checked_sub(demand.table_bytes) {
         Some(spare) if are_bulky && demand.record_bytes > share => {
             // Part of them is there twice during a compaction.
@@ -203,7 +205,7 @@ mod tests {
     use super::*;
 
     fn share(point_reads: f64, table_bytes: u64, record_bytes: u64) -> u64 {
-        record_share(1000, Demand { point_reads, table_bytes, record_bytes, key_table_bytes: 0 })
+        record_share(1000, Demand { point_reads, table_bytes, record_bytes, ..Demand::default() })
     }
 
     #[test]
@@ -222,6 +224,9 @@ mod tests {
     #[test]
     fn overwrites_that_swell_the_tables_take_nothing_from_records() {
         assert_eq!(share(1.0, 900, 1100), 940);
+        let fresh = Demand { point_reads: 1.0, table_bytes: 750, ..Demand::default() };
+        let written = Demand { unflushed_bytes: 200, record_bytes: 1100, ..fresh };
+        assert_eq!(record_share(1000, written), 940);
     }
 
     #[test]
@@ -264,6 +269,7 @@ mod tests {
             table_bytes: 4000,
             key_table_bytes: 200,
             record_bytes: 4400,
+            ..Demand::default()
         };
         assert_eq!(record_share(1000, demand), 740);
         assert_eq!(record_share(1000, Demand { key_table_bytes: 2000, ..demand }), 440);

@@ -8,6 +8,8 @@
 //!   visible, and until they turn even readers go to RocksDB, where the batch is atomic.
 //! - A reader that missed notes the stamp before it reads RocksDB, and its record is admitted only
 //!   if the stamp is unchanged. Both that and the writer's update happen under the shard's lock.
+//! - An even stamp is at least twice the number of the last write to its keys. While that write is
+//!   [hidden](super::visibility), the stamp counts as odd.
 //!
 //! Range deletions cannot name their keys, so [`Partition`] does the same for a whole namespace.
 
@@ -33,6 +35,7 @@ pub(crate) use self::sabotage::Sabotage;
 use self::shard::Shard;
 use crate::base::mutation::{Effect, EffectKind};
 use crate::base::stats::RecordCacheStats;
+use crate::parts::visibility::Visible;
 
 const SHARDS: usize = 256;
 const STAMPS: usize = 8192;
@@ -58,6 +61,9 @@ pub(crate) enum Probe {
 pub(crate) struct RecordCache {
     shards: Box<[CachePadded<RwLock<Shard>>]>,
     stamps: Box<[AtomicU64]>,
+    visible: Visible,
+    /// The last number of the last commit that deleted a range.
+    last_range: AtomicU64,
     hasher: foldhash::quality::RandomState,
     /// Fixed for life: without it, writers keep no stamps.
     enabled: bool,
@@ -72,10 +78,12 @@ pub(crate) struct RecordCache {
 }
 
 impl RecordCache {
-    pub fn new(enabled: bool) -> Self {
+    pub fn new(enabled: bool, visible: Visible) -> Self {
         Self {
             shards: (0..SHARDS).map(|_| CachePadded::default()).collect(),
             stamps: (0..STAMPS).map(|_| AtomicU64::new(0)).collect(),
+            visible,
+            last_range: 0.into(),
             hasher: Default::default(),
             enabled,
             bypassed: AtomicBool::new(false),
@@ -98,7 +106,8 @@ impl RecordCache {
             stamp: self.stamp(hash).load(SeqCst),
             generation: partition.generation(),
         };
-        let settled = (ticket.stamp | ticket.generation).is_multiple_of(2);
+        let settled = (ticket.stamp | ticket.generation).is_multiple_of(2)
+            && (ticket.stamp / 2).max(self.last_range.load(SeqCst)) <= self.visible.get();
         let record = shard.get(hash, |record, checked_at| {
             settled
                 && record.is_for(partition.id, key)
@@ -145,11 +154,13 @@ impl RecordCache {
         record.into_value()
     }
 
-    /// Runs `commit`, which applies `effects` to RocksDB. Only one call may be in progress.
+    /// Runs `commit`, which applies `effects` to RocksDB, up to the number `last`. Only one call may
+    /// be in progress.
     pub fn around_commit<E>(
         &self,
         effects: &[Effect],
         partitions: &[&Partition],
+        last: u64,
         commit: impl FnOnce() -> Result<(), E>,
     ) -> Result<(), E> {
         if !self.enabled {
@@ -162,6 +173,7 @@ impl RecordCache {
             hashes.push(hash);
             if let EffectKind::DeleteUpTo { end } = &effect.kind {
                 has_range = true;
+                self.last_range.store(last, SeqCst);
                 #[cfg(test)]
                 if self.sabotage.get() == Some(&Sabotage::IgnoreRanges) {
                     continue;
@@ -182,7 +194,7 @@ impl RecordCache {
         for (partition, &hash) in partitions.iter().zip(&hashes) {
             // Only this thread changes stamps. Release publishes the commit to whoever sees it even.
             let stamp = self.stamp(hash);
-            stamp.store(stamp.load(Acquire).next_multiple_of(2), Release);
+            stamp.store(stamp.load(Acquire).next_multiple_of(2).max(2 * last), Release);
             if has_range {
                 partition.end_deletion();
             }

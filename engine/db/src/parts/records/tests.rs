@@ -7,7 +7,7 @@ struct Fixture {
 
 impl Fixture {
     fn new(capacity: u64) -> Self {
-        let cache = RecordCache::new(true);
+        let cache = RecordCache::new(true, Visible::default());
         cache.set_capacity(capacity);
         Self { cache, partition: Partition::new(0) }
     }
@@ -28,7 +28,7 @@ impl Fixture {
 
     fn commit(&self, key: &[u8], kind: EffectKind, outcome: Result<(), ()>) {
         let effects = [Effect { family: 0, key, kind }];
-        assert_eq!(self.cache.around_commit(&effects, &[&self.partition], || outcome), outcome);
+        assert_eq!(self.cache.around_commit(&effects, &[&self.partition], 7, || outcome), outcome);
     }
 
     fn delete_range(&self, start: &[u8], end: &[u8]) {
@@ -111,4 +111,20 @@ fn records_of_any_size_are_kept_within_the_capacity() {
     }
     it.cache.set_capacity(0);
     assert_eq!((it.cache.bytes(), it.cache.stats().records), (0, 0));
+}
+
+#[test]
+fn a_hidden_write_is_not_served_and_leaves_other_keys_alone() {
+    let fixture = Fixture::new(1 << 20);
+    let is_settled =
+        |key: &[u8]| !matches!(fixture.cache.probe(&fixture.partition, key), Probe::Miss(None));
+    fixture.read("key", b"old");
+    fixture.cache.visible.set(6);
+    fixture.commit(b"key", put(b"new"), Ok(()));
+    assert!(!is_settled(b"key"));
+    assert!((0..4).any(|other| is_settled(&[other])));
+    fixture.delete_range(b"a", b"b");
+    assert!(!is_settled(b"a1"));
+    fixture.cache.visible.set(7);
+    assert!(fixture.read("key", b"new"));
 }

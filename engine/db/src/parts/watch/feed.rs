@@ -14,23 +14,43 @@ use crate::base::error::{Error, Result};
 use crate::base::mutation::{Effect, FamilyId};
 use crate::base::range::KeyRange;
 use crate::parts::clock::Clock;
+use crate::parts::visibility::Visible;
 
 pub(crate) struct Feed {
     state: Mutex<State>,
+    visible: Visible,
     pub(super) clock: Arc<Clock>,
 }
 
 struct State {
     history: History,
     watchers: BTreeMap<FamilyId, Index>,
+    /// Those whose next commit is still hidden, each once.
+    held_back: Vec<Arc<Interest>>,
+    /// The last commit that was too large for the history.
+    last_large: u64,
     closed: bool,
 }
 
 impl Feed {
-    pub fn new(capacity: u64, sequence: u64, clock: Arc<Clock>) -> Arc<Self> {
+    pub fn new(capacity: u64, sequence: u64, clock: Arc<Clock>, visible: Visible) -> Arc<Self> {
         let history = History::new(capacity as usize, sequence);
-        let state = Mutex::new(State { history, watchers: BTreeMap::new(), closed: false });
-        Arc::new(Self { state, clock })
+        let (watchers, held_back) = Default::default();
+        let state =
+            Mutex::new(State { history, watchers, held_back, last_large: 0, closed: false });
+        Arc::new(Self { state, visible, clock })
+    }
+
+    /// Comes after more commits have become visible.
+    pub fn wake_held_back(&self) {
+        let held_back = std::mem::take(&mut self.state.lock().held_back);
+        for interest in held_back {
+            let mut inbox = interest.inbox.lock();
+            inbox.is_held_back = false;
+            let waker = inbox.waker.take();
+            drop(inbox);
+            waker.into_iter().for_each(Waker::wake);
+        }
     }
 
     /// Records commits, given in order, and wakes the watchers that they concern.
@@ -40,6 +60,9 @@ impl Feed {
         for (sequence, effects) in commits {
             let mut watched = false;
             let is_large = state.history.is_large(effects);
+            if is_large {
+                state.last_large = sequence;
+            }
             let mut abandons_large = false;
             for effect in effects {
                 let Some(index) = state.watchers.get(&effect.family) else { continue };
@@ -100,15 +123,18 @@ impl Feed {
         self.state.lock().watchers.values().map(|index| index.all().len() as u64).sum()
     }
 
+    /// Also gives the number that it starts after.
     pub(super) fn register(
         &self,
         family: FamilyId,
         range: KeyRange,
         after: Option<u64>,
-    ) -> Result<Arc<Interest>> {
+    ) -> Result<(Arc<Interest>, u64)> {
         let mut state = self.state.lock();
         let History { floor, head, .. } = state.history;
-        let delivered = after.unwrap_or(head);
+        // Hidden commits are yet to come, as far as the history has them whole.
+        let now = head.min(self.visible.get()).max(floor).max(state.last_large);
+        let delivered = after.unwrap_or(now);
         if state.closed {
             return Err(Error::closed());
         } else if delivered < floor {
@@ -118,7 +144,7 @@ impl Feed {
         let inbox = Mutex::new(Inbox { delivered, last_match: head, ..Inbox::default() });
         let interest = Arc::new(Interest { family, range, inbox });
         state.watchers.entry(family).or_default().insert(interest.clone());
-        Ok(interest)
+        Ok((interest, delivered))
     }
 
     pub(super) fn unregister(&self, interest: &Arc<Interest>) {
@@ -129,6 +155,7 @@ impl Feed {
                 state.watchers.remove(&interest.family);
             }
         }
+        state.held_back.retain(|other| !Arc::ptr_eq(other, interest));
         if state.watchers.is_empty() && !state.closed {
             state.history.forget_large();
         }
@@ -149,9 +176,35 @@ impl Feed {
         Ok(state.history.after(position).take(count).collect())
     }
 
+    /// Says whether the commit `sequence` is still hidden. If so, `waker` hears when that may have changed.
+    pub(super) fn holds_back(
+        &self,
+        interest: &Arc<Interest>,
+        sequence: u64,
+        waker: &Waker,
+    ) -> Result<bool> {
+        if sequence <= self.visible.get() {
+            return Ok(false);
+        }
+        let mut state = self.state.lock();
+        let mut inbox = interest.inbox.lock();
+        if sequence <= self.visible.get() {
+            return Ok(false);
+        } else if let Some((reason, _)) = &inbox.end {
+            // What is hidden at the end has failed to sync.
+            return Err(reason.clone());
+        }
+        inbox.waker = Some(waker.clone());
+        if !std::mem::replace(&mut inbox.is_held_back, true) {
+            state.held_back.push(interest.clone());
+        }
+        Ok(true)
+    }
+
     pub(super) fn position(&self, interest: &Interest) -> u64 {
         let state = self.state.lock();
-        interest.inbox.lock().position(state.history.head)
+        let inbox = interest.inbox.lock();
+        inbox.position(state.history.head).min(self.visible.get())
     }
 }
 

@@ -25,6 +25,8 @@ pub(super) struct Inbox {
     pub quiet_until: u64,
     /// The last matching commit that was too large for the history.
     pub last_large: u64,
+    /// Whether the feed lists it among those that wait for a hidden commit.
+    pub is_held_back: bool,
     pub waker: Option<Waker>,
     /// Why it has ended, and the last commit before that. It must not resume after a later one.
     pub end: Option<(Error, u64)>,

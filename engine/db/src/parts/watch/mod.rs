@@ -95,16 +95,18 @@ pub struct Watcher {
 type Unread = Vec<(u64, Bytes)>;
 
 impl Watcher {
+    /// Also gives the number that it starts after.
     pub(crate) fn new(
         feed: &Arc<Feed>,
         family: FamilyId,
         range: KeyRange,
         after: Option<u64>,
-    ) -> Result<Self> {
-        let watcher = Self { interest: feed.register(family, range, after)?, feed: feed.clone() };
+    ) -> Result<(Self, u64)> {
+        let (interest, start) = feed.register(family, range, after)?;
+        let watcher = Self { interest, feed: feed.clone() };
         // If nothing has matched since `after`, this makes it idle. `recv` meets any error again.
         let _ = watcher.peek(Waker::noop());
-        Ok(watcher)
+        Ok((watcher, start))
     }
 
     /// Waits for the next commit.
@@ -157,7 +159,8 @@ impl Watcher {
                 let changes = encoding::decode(encoded, *family, range, &self.feed.clock)
                     .ok_or_else(|| Error::fell_behind(sequence))?;
                 if !changes.is_empty() {
-                    return Ok(Some(Commit { sequence, changes }));
+                    let is_hidden = self.feed.holds_back(&self.interest, sequence, waker)?;
+                    return Ok((!is_hidden).then_some(Commit { sequence, changes }));
                 }
                 self.interest.mark_delivered(sequence);
             }

@@ -210,6 +210,7 @@ unsafe impl Mapping for SimMapping {
 
     fn persist(&self, range: Range<usize>) -> io::Result<()> {
         assert!(range.start <= range.end && range.end <= self.view.len(), "outside the mapping");
+        self.file.disk.admit_interloper(&self.file.path);
         let (start, end) = (range.start as u64, range.end as u64);
         if self.persistence == Persistence::Msync {
             return self.file.sync_pages(Call::Persist, pages_of(start..end));

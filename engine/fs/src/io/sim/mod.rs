@@ -141,7 +141,8 @@ impl SimDisk {
         self.machine().rules.push(rule);
     }
 
-    /// Runs `action` just before `path` is next opened for writing or removed, as a racing thread might.
+    /// Runs `action` just before `path` is next opened for writing, removed, or persisted through a
+    /// mapping, as a racing thread might.
     pub fn before_changing(
         &self,
         path: impl Into<PathBuf>,

@@ -223,20 +223,27 @@ fn deleting_works_on_a_disk_that_is_taken_during_a_slow_flush() {
     let machine = Machine::new(1, 0);
     machine.disk.set_capacity("/data", 16 << 20);
     let db = Db::open(DIR, machine.options().rocksdb_options("")).unwrap();
-    let (go_on, may_go_on) = mpsc::channel::<()>();
+    let ((begun, has_begun), (go_on, may_go_on)) = (mpsc::channel(), mpsc::channel::<()>());
     // One log comes before the first table.
     let first_table = format!("{DIR}/{:06}.sst", last_file_number(&machine) + 2);
-    machine.disk.before_changing(first_table, move || _ = may_go_on.recv());
-    for number in 0.. {
-        let mut batch = Batch::new();
-        batch.put(key(number), value(number, 1));
-        if db.try_write(&batch).is_err() {
-            break;
-        }
-    }
+    machine.disk.before_changing(first_table, move || {
+        begun.send(()).unwrap();
+        let _ = may_go_on.recv();
+    });
+    let mut numbers = 0..;
+    // A write is also refused while upkeep has the turn, which may be before any flush.
+    eventually("writes wait for the flush", || {
+        let is_flushing = has_begun.try_recv().is_ok();
+        numbers.find(|&it| db.try_write(Batch::new().put(key(it), value(it, 1))).is_err());
+        is_flushing
+    });
     squeeze(&machine, &["/data"], 0);
     drop(go_on);
-    eventually("the flush fails", || db.health().is_err());
+    // The failure itself may be over before anyone looks.
+    eventually("the flush fails", || {
+        let work = db.stats().upkeep.work;
+        db.health().is_err() || work.iter().any(|it| it.reason == "full_disk" && it.runs > 0)
+    });
     db.delete_range(KeyRange::all()).unwrap();
     assert_eq!(prefix_held(&db, 1), 0);
 }

@@ -5,8 +5,8 @@ use std::ffi::{c_char, c_void};
 use std::num::NonZeroUsize;
 use std::ops::Range;
 
-use super::cursor::ReadOptions;
 use super::ffi::{self, BlobFile};
+use super::read_options::ReadOptions;
 use super::{Column, Snapshot};
 use crate::base::error::{Error, ErrorKind};
 

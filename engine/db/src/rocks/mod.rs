@@ -16,6 +16,7 @@ pub(crate) mod full_flush;
 pub(crate) mod heat;
 mod live_files;
 mod options;
+mod read_options;
 mod sieve;
 mod stalls;
 mod table_watch;
@@ -41,6 +42,7 @@ pub(crate) use self::options::{
     MOST_RANGE_DELETIONS, Setting, flatten_on_replay, flush_one_at_a_time, limit_range_deletions,
     set_builtin_merge_operator, skip_incompressible, use_prefix_memtable,
 };
+use self::read_options::ReadOptions;
 pub(crate) use self::sieve::{Sieve, Sieves, set_sieves};
 pub(crate) use self::table_watch::report_hot_blocks;
 pub(crate) use self::tables::{Collector, Stored, Table, collect_property};
@@ -56,7 +58,7 @@ pub(crate) enum Mode {
 /// An open RocksDB.
 pub(crate) struct Rocks {
     raw: *mut ffi::rocksdb_t,
-    latest: cursor::ReadOptions,
+    latest: ReadOptions,
     /// RocksDB holds a bare pointer to its Env.
     _env: rocksdb::Env,
 }
@@ -99,8 +101,7 @@ impl Rocks {
                 ),
             }
         })?;
-        let rocks =
-            Arc::new(Self { raw, latest: cursor::ReadOptions::new(None), _env: env.clone() });
+        let rocks = Arc::new(Self { raw, latest: ReadOptions::new(None), _env: env.clone() });
         // SAFETY: each handle belongs to this database, and is wrapped once.
         let columns = handles.into_iter().map(|raw| unsafe { Column::new(&rocks, raw) }).collect();
         Ok((rocks, columns))
@@ -179,7 +180,7 @@ impl Rocks {
     pub fn snapshot(self: &Arc<Self>) -> Snapshot {
         // SAFETY: see the module.
         let raw = unsafe { ffi::rocksdb_create_snapshot(self.raw) };
-        Snapshot { reads: cursor::ReadOptions::new(Some(raw)), raw, rocks: self.clone() }
+        Snapshot { reads: ReadOptions::new(Some(raw)), raw, rocks: self.clone() }
     }
 
     pub fn sync_log(&self) -> Result<()> {
@@ -225,7 +226,7 @@ impl Drop for Rocks {
 
 pub(crate) struct Snapshot {
     raw: *const ffi::rocksdb_snapshot_t,
-    reads: cursor::ReadOptions,
+    reads: ReadOptions,
     rocks: Arc<Rocks>,
 }
 

@@ -71,7 +71,7 @@ fn a_write_is_hidden_from_every_reader_while_its_sync_lasts() {
                 assert_eq!(watcher.recv_timeout(Duration::from_millis(20)).unwrap(), None);
             }
             assert_eq!([db.sequence(), early.position(), late.position()], [before; 3]);
-            let refused = db.try_write(&Batch::new().put("c", "")).unwrap_err();
+            let refused = db.try_write(Batch::new().put("c", "")).unwrap_err();
             assert_eq!(refused.kind(), ErrorKind::WouldBlock);
             assert!(!swapper.is_finished(), "a failed condition told of a hidden value");
 

@@ -63,6 +63,22 @@ fn a_burst_of_values_reaches_the_disk_once_and_leaves_plain_rocksdb() {
 }
 
 #[test]
+fn no_burst_takes_memory_from_reads_that_miss_the_cache() {
+    const KEYS: u64 = 60_000;
+    let dir = scratch();
+    let options = || options().memory(32 * MIB);
+    store(&Db::open(dir.path(), options()).unwrap(), 0..KEYS, 1);
+    let (db, mut rng) = (Db::open(dir.path(), options()).unwrap(), fastrand::Rng::with_seed(1));
+    for number in 0..3000 {
+        (0..12).for_each(|_| assert!(db.get(key(rng.u64(..KEYS))).unwrap().is_some()));
+        db.put(key(number), value(number, 2)).unwrap();
+    }
+    assert_eq!(runs(&db, "resize_ring", "write_rate"), 0);
+    store(&db, 0..KEYS, 3);
+    assert!(runs(&db, "resize_ring", "write_rate") > 0, "writes alone begin one");
+}
+
+#[test]
 fn a_burst_begins_straight_after_reopening_whatever_the_directory_is_called() {
     let dir = scratch();
     let indirect = dir.path().join("link");

@@ -19,6 +19,9 @@ const BURST_BYTES: u64 = 8 << 20;
 const PERIOD: Duration = Duration::from_secs(4);
 /// Smaller writes cost less to drain than their earlier flush would.
 const LEAST_WRITE_BYTES: u64 = 256;
+/// Where the cache misses this many bytes for each that is logged, it has a better use for the memory.
+const MOST_MISSED_PER_LOGGED: u64 = 8;
+const PAGE_BYTES: u64 = 4096;
 /// Each flush makes a table for every namespace that has been written.
 const MOST_NAMESPACES: usize = 8;
 /// After a burst that has not worked, the next may begin this much later.
@@ -34,18 +37,20 @@ pub(super) struct Bursts {
     period: Mutex<Period>,
 }
 
-/// When it began, and where the ring and the sequence numbers were then.
+/// When it began, and where the ring, the sequence numbers and the cache's misses were then.
 struct Period {
     began: Instant,
     position: u64,
     sequence: u64,
+    misses: u64,
     paused_until: Option<Instant>,
 }
 
 impl Bursts {
     pub fn new(db: &Subject) -> Self {
         let (position, sequence) = (db.ring.position(), db.rocks.sequence());
-        let period = Period { began: Instant::now(), position, sequence, paused_until: None };
+        let (began, misses) = (Instant::now(), db.fs.stats().cache.misses);
+        let period = Period { began, position, sequence, misses, paused_until: None };
         Self {
             usual_capacity: db.ring.capacity(),
             flush_at: NOT_HOLDING.into(),
@@ -78,12 +83,18 @@ impl Upkeep {
         let (bytes, writes) = (position - period.position, sequence - period.sequence);
         // The first write after opening skips more numbers than any writes could take.
         let is_over = now >= period.began + PERIOD || writes > bytes && !self.is_in_burst();
-        let least = BURST_BYTES.min(usual) / if self.is_in_burst() { 2 } else { 1 };
-        let is_heavy = bytes >= least && bytes / writes.max(1) >= LEAST_WRITE_BYTES;
+        let leeway = if self.is_in_burst() { 2 } else { 1 };
+        let misses = || self.db.fs.stats().cache.misses;
+        let is_heavy = || {
+            bytes >= BURST_BYTES.min(usual) / leeway
+                && bytes / writes.max(1) >= LEAST_WRITE_BYTES
+                && (misses() - period.misses) * PAGE_BYTES
+                    <= bytes * MOST_MISSED_PER_LOGGED * leeway
+        };
         let capacity = ring.capacity();
         if self.is_in_burst() {
             let still_fits = self.burst_capacity().is_some_and(|it| it >= capacity);
-            if !still_fits || (is_over && !is_heavy) {
+            if !still_fits || (is_over && !is_heavy()) {
                 // What the ring holds is better flushed than drained.
                 let _flushing = self.flushing.lock();
                 let _ = self.chores.run(Chore::FlushForRing, || self.flush_all());
@@ -92,8 +103,8 @@ impl Upkeep {
         } else if capacity != usual {
             period.paused_until = Some(now + PAUSE);
             let _ = self.end_burst();
-        } else if is_heavy
-            && !is_over
+        } else if !is_over
+            && is_heavy()
             && period.paused_until.is_none_or(|until| until <= now)
             && let Some(capacity) = self.burst_capacity()
             && self.begin_burst(capacity).is_err()
@@ -102,6 +113,7 @@ impl Upkeep {
         }
         if is_over || ring.capacity() != capacity {
             (period.began, period.position, period.sequence) = (now, ring.position(), sequence);
+            period.misses = misses();
         }
         (ring.capacity() != usual).then(|| period.began + PERIOD)
     }

@@ -97,12 +97,8 @@ impl Balance {
         let overhead = self.unexplained_average.max(plan.usual_overhead() + self.reserved_peak);
         let steady_pool = plan.pool(steady + overhead);
         let floor = plan.page_floor().max(usage.tier_pages * PAGE_CACHE_BYTES_PER_TIER_PAGE);
-        // Tables of keys may use half of that room. A burst of writes takes more than all of it.
-        let key_table_bytes =
-            self.demand.key_table_bytes.saturating_sub(pool.saturating_sub(steady_pool) / 2);
-        let demand = Demand { key_table_bytes, ..self.demand };
         let records = match usage.records_wanted {
-            true => record_share(steady_pool, demand).min(pool.saturating_sub(floor)),
+            true => record_share(steady_pool, self.demand).min(pool.saturating_sub(floor)),
             false => 0,
         };
         // Pages have the use of whatever the others are not about to take.

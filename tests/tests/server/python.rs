@@ -1,22 +1,27 @@
-//! A client in another language, generated from the .proto file.
+//! Python: a client generated from the .proto file, and our own package.
 
 use std::{path::Path, process::Command};
 
-use tierkv_tests::{repository, run};
+use tierkv_tests::{binary, repository, run};
 
 use crate::support::Credentials;
 
+fn python() -> String {
+    let mut install = Command::new(repository().join("scripts/python-env.sh"));
+    let path = run(install.arg(repository().join("tests/python/requirements.txt"))).success();
+    path.trim_end().to_owned()
+}
+
 #[test]
 fn a_python_client_uses_every_method_over_tls_with_a_token() {
-    let mut install = Command::new(repository().join("scripts/python-env.sh"));
-    let python = run(install.arg(repository().join("tests/python/requirements.txt"))).success();
+    let python = python();
     let credentials = Credentials::new();
     let server = (credentials.tls_server())
         .flag("--tokens", credentials.path("tokens"))
         .flag("--backup-dir", credentials.path("backups"))
         .start();
     let python = || {
-        let mut python = Command::new(python.trim_end());
+        let mut python = Command::new(&python);
         python.current_dir(repository()).env("PYTHONPATH", server.scratch());
         // Otherwise gRPC would send even loopback traffic to a proxy that the environment names.
         python.env("no_grpc_proxy", "127.0.0.1");
@@ -39,4 +44,21 @@ fn a_python_client_uses_every_method_over_tls_with_a_token() {
         script("tests/python/every_method.py", &credentials.path("tokens")),
         "22 methods used and refused\n"
     );
+}
+
+#[test]
+fn the_python_package_passes_its_tests_once_installed_from_its_wheel() {
+    let (python, folder, credentials) =
+        (python(), tempfile::tempdir().unwrap(), Credentials::new());
+    let package = repository().join("clients/python");
+    let mut install = Command::new(&python);
+    install.args(["-m", "pip", "install", "--no-deps", "--no-build-isolation", "--no-index"]);
+    run(install.arg("--target").arg(folder.path()).arg(&package)).success();
+    run(Command::new(&python)
+        .args(["-B", "-m", "unittest", "discover", "--start-directory"])
+        .arg(package.join("tests"))
+        .env("PYTHONPATH", folder.path())
+        .env("TIERKV_BINARY", binary("tierkv"))
+        .env("TIERKV_CREDENTIALS", credentials.path("")))
+    .success();
 }

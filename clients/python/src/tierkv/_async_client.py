@@ -1,0 +1,310 @@
+"""The asyncio client. It mirrors the blocking one, method for method."""
+
+import asyncio
+import copy
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from . import _calls as calls
+from ._arguments import Data, Duration
+from ._async_connection import AsyncConnection, AsyncStream
+from ._errors import Error, Unavailable
+from ._operations import CompareAndSwap, Condition, Delete, DeleteRange, Mutation, Operation, Put
+from ._results import Entry, Event, NamespaceInfo, Placement, Settings, Swap, decode_entry
+from ._streams import Outcome, PipelineFeed, WatchState, decode_outcome
+from ._target import File, make_target
+from .v1 import kv_pb2 as pb
+
+R = TypeVar("R", bound="_AsyncReader")
+
+
+class _AsyncReader:
+    _connection: AsyncConnection
+    _scope: calls.Scope
+
+    def namespace(self: R, name: str) -> R:
+        """The same in another namespace. The two share a connection, and end together."""
+        other = copy.copy(self)
+        other._scope = replace(self._scope, namespace=name)
+        return other
+
+    async def get(self, key: Data) -> bytes | None:
+        """The key's value, or None if it is missing or has expired."""
+        return await self._connection.unary(calls.get(self._scope, key))
+
+    async def multi_get(self, keys: Iterable[Data]) -> list[bytes | None]:
+        """The values of the keys, in their order, from one consistent view."""
+        return await self._connection.unary(calls.multi_get(self._scope, keys))
+
+    async def scan(
+        self,
+        prefix: Data = b"",
+        *,
+        start: Data = b"",
+        end: Data = b"",
+        limit: int | None = None,
+        reverse: bool = False,
+        keys_only: bool = False,
+    ) -> AsyncIterator[tuple[bytes, bytes]]:
+        """Yields `(key, value)` in key order, from one consistent view. `end` is exclusive."""
+        if call := calls.scan(self._scope, (prefix, start, end), limit, reverse, keys_only):
+            async for message in self._connection.stream(call):
+                for entry in message.entries:
+                    yield entry.key, entry.value
+
+    async def scan_entries(
+        self,
+        prefix: Data = b"",
+        *,
+        start: Data = b"",
+        end: Data = b"",
+        limit: int | None = None,
+        reverse: bool = False,
+        keys_only: bool = False,
+    ) -> AsyncIterator[Entry]:
+        """Like `scan`, but also tells when each key expires."""
+        if call := calls.scan(self._scope, (prefix, start, end), limit, reverse, keys_only):
+            async for message in self._connection.stream(call):
+                for entry in message.entries:
+                    yield decode_entry(entry)
+
+
+class AsyncSnapshot(_AsyncReader):
+    """All namespaces as they were at `sequence`. Reads raise `NotFound` once its lease ends."""
+
+    def __init__(self, connection: AsyncConnection, scope: calls.Scope, sequence: int) -> None:
+        self._connection, self._scope = connection, scope
+        self.sequence = sequence
+
+    async def renew(self, lease: Duration | None = None) -> float:
+        """Starts the lease afresh, and returns the seconds that were granted."""
+        return await self._connection.unary(calls.renew_snapshot(self._scope, lease))
+
+    async def release(self) -> None:
+        """Ends the lease early."""
+        await self._connection.unary(calls.release_snapshot(self._scope))
+
+    async def __aenter__(self) -> "AsyncSnapshot":
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        # The lease ends by itself.
+        with suppress(Error):
+            await self.release()
+
+
+class AsyncWatch:
+    """Yields each change once, in commit order. It reconnects by itself until it is closed.
+
+    It raises `HistoryLost` rather than skip a change. It stays usable after a wait for the next
+    change has been cancelled, as by a timeout.
+    """
+
+    def __init__(
+        self, connection: AsyncConnection, state: WatchState, stream: AsyncStream[pb.WatchResponse]
+    ) -> None:
+        self._connection, self._state, self._stream = connection, state, stream
+        self._is_closed = False
+
+    @property
+    def sequence(self) -> int:
+        """Every change up to this number has been yielded. Pass it as `after` to go on later."""
+        return self._state.sequence
+
+    def close(self) -> None:
+        """Ends the iteration, also from another task."""
+        self._is_closed = True
+        self._stream.cancel()
+
+    def __aiter__(self) -> "AsyncWatch":
+        return self
+
+    async def __anext__(self) -> Event:
+        pauses = self._connection.target.pauses(forever=True)
+        while not self._has_ended():
+            if event := self._state.take():
+                return event
+            try:
+                await self._receive()
+            except asyncio.CancelledError:
+                # gRPC raises this too when the call is closed under its reader.
+                if not self._has_ended():
+                    raise
+            except Unavailable:
+                await asyncio.sleep(next(pauses))
+                if not self._is_closed:
+                    with suppress(Unavailable):
+                        self._stream = await self._connection.open(self._state.call())
+        self.close()
+        raise StopAsyncIteration
+
+    def _has_ended(self) -> bool:
+        return self._is_closed or self._connection.is_closed
+
+    async def _receive(self) -> None:
+        if (message := await self._stream.read()) is None:
+            raise Unavailable("the server ended the watch")
+        self._state.receive(message)
+
+    async def __aenter__(self) -> "AsyncWatch":
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self.close()
+
+
+class AsyncClient(_AsyncReader):
+    """`Client` for asyncio, with the same arguments. It belongs to the loop of its first call."""
+
+    def __init__(
+        self,
+        endpoint: str = "127.0.0.1:7420",
+        *,
+        namespace: str = "",
+        token: str | None = None,
+        token_file: File | None = None,
+        tls_ca: File | None = None,
+        tls_cert: File | None = None,
+        tls_key: File | None = None,
+        timeout: Duration | None = 30,
+        retry_for: Duration = 3,
+    ) -> None:
+        tls_files = (tls_ca, tls_cert, tls_key)
+        target = make_target(endpoint, token, token_file, tls_files, timeout, retry_for)
+        self._connection, self._scope = AsyncConnection(target), calls.Scope(namespace)
+
+    async def close(self) -> None:
+        """Ends the connection, and every call on it."""
+        await self._connection.close()
+
+    async def __aenter__(self) -> "AsyncClient":
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def put(
+        self, key: Data, value: Data, *, ttl: Duration | None = None, sync: bool = False
+    ) -> int:
+        """Stores a key. `ttl` needs a namespace that was created with it."""
+        return await self._connection.unary(calls.put(self._scope, Put(key, value, ttl=ttl), sync))
+
+    async def delete(self, key: Data, *, sync: bool = False) -> int:
+        """Removes a key, whether or not it exists."""
+        return await self._connection.unary(calls.delete(self._scope, Delete(key), sync))
+
+    async def delete_range(
+        self,
+        *,
+        prefix: Data = b"",
+        start: Data = b"",
+        end: Data = b"",
+        all: bool = False,
+        sync: bool = False,
+    ) -> int:
+        """Removes a range atomically. A range with no bounds needs `all`."""
+        operation = DeleteRange(prefix=prefix, start=start, end=end, all=all)
+        return await self._connection.unary(calls.delete_range(self._scope, operation, sync))
+
+    async def compare_and_swap(
+        self,
+        key: Data,
+        expected: Data | None,
+        value: Data | None,
+        *,
+        ttl: Duration | None = None,
+        sync: bool = False,
+    ) -> Swap:
+        """Changes a key if it has the expected value. None stands for an absent key."""
+        operation = CompareAndSwap(key, expected, value, ttl=ttl)
+        return await self._connection.unary(calls.compare_and_swap(self._scope, operation, sync))
+
+    async def batch(
+        self,
+        mutations: Iterable[Mutation],
+        *,
+        conditions: Iterable[Condition] = (),
+        sync: bool = False,
+    ) -> int:
+        """Applies all the mutations atomically, or none and raises `ConditionFailed`."""
+        return await self._connection.unary(calls.batch(self._scope, mutations, conditions, sync))
+
+    async def pipeline(
+        self, operations: Iterable[Operation], *, sync: bool = False
+    ) -> AsyncIterator[Outcome]:
+        """Streams many operations, and yields the outcome of each in order.
+
+        Nothing is sent until the iteration begins. An operation that fails yields its `Error`, and
+        the rest go on. If the iteration ends early, unanswered writes may have been applied.
+        """
+        feed = PipelineFeed(self._scope, operations, sync)
+        async for message in self._connection.pipeline(feed.messages()):
+            for outcome in message.outcomes:
+                yield decode_outcome(outcome)
+        feed.raise_failure()
+
+    async def snapshot(self, lease: Duration | None = None) -> AsyncSnapshot:
+        """Leases a view for repeatable reads, by default for a minute."""
+        reply = await self._connection.unary(calls.create_snapshot(lease))
+        scope = replace(self._scope, snapshot=reply.snapshot)
+        return AsyncSnapshot(self._connection, scope, reply.sequence)
+
+    async def watch(
+        self, prefix: Data = b"", *, start: Data = b"", end: Data = b"", after: int | None = None
+    ) -> AsyncWatch:
+        """Follows the changes to a range, from now on or after a sequence number."""
+        state = WatchState(self._scope, (prefix, start, end), after)
+        watch = AsyncWatch(self._connection, state, await self._connection.open(state.call()))
+        await watch._receive()
+        return watch
+
+    async def list_namespaces(self) -> list[NamespaceInfo]:
+        """The namespaces, in order of name."""
+        return await self._connection.unary(calls.list_namespaces())
+
+    async def create_namespace(self, name: str, *, ttl: bool = False) -> "AsyncClient":
+        """Creates a namespace and returns a client for it. With `ttl`, its keys may expire."""
+        await self._connection.unary(calls.create_namespace(name, ttl))
+        return self.namespace(name)
+
+    async def configure_namespace(self, name: str, *, values: Placement | None = None) -> Placement:
+        """Changes where a namespace stores its values, and returns what is in force."""
+        return await self._connection.unary(calls.configure_namespace(name, values))
+
+    async def drop_namespace(self, name: str) -> None:
+        """Removes a namespace with all of its keys."""
+        await self._connection.unary(calls.drop_namespace(name))
+
+    async def stats(self) -> dict[str, Any]:
+        """The counters of the database and the server."""
+        return await self._connection.unary(calls.stats())
+
+    async def flush(self) -> None:
+        """Writes all memtables to table files."""
+        await self._connection.unary(calls.flush())
+
+    async def compact(self, *, prefix: Data = b"", start: Data = b"", end: Data = b"") -> None:
+        """Compacts a range, and returns when that is done."""
+        await self._connection.unary(calls.compact(self._scope, (prefix, start, end)))
+
+    async def configure(
+        self, *, memory: int | None = None, bypass_cache: bool | None = None
+    ) -> Settings:
+        """Changes settings until the server restarts, and returns those in force."""
+        return await self._connection.unary(calls.configure(memory, bypass_cache))
+
+    async def backup(
+        self, name: str, *, progress: Callable[[int, int], object] | None = None
+    ) -> str:
+        """Takes a backup and returns its path on the server.
+
+        `progress` is told the bytes that have been copied, and the bytes in all.
+        """
+        path = ""
+        async for reply in self._connection.stream(calls.backup(name)):
+            path = reply.path
+            if progress is not None:
+                progress(reply.copied_bytes, reply.total_bytes)
+        return path

@@ -1,0 +1,300 @@
+"""The blocking client."""
+
+import copy
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from . import _calls as calls
+from ._arguments import Data, Duration
+from ._connection import Connection
+from ._errors import Error, Unavailable
+from ._operations import CompareAndSwap, Condition, Delete, DeleteRange, Mutation, Operation, Put
+from ._results import Entry, Event, NamespaceInfo, Placement, Settings, Swap, decode_entry
+from ._streams import Outcome, PipelineFeed, WatchState, decode_outcome
+from ._target import File, make_target
+
+R = TypeVar("R", bound="_Reader")
+
+
+class _Reader:
+    _connection: Connection
+    _scope: calls.Scope
+
+    def namespace(self: R, name: str) -> R:
+        """The same in another namespace. The two share a connection, and end together."""
+        other = copy.copy(self)
+        other._scope = replace(self._scope, namespace=name)
+        return other
+
+    def get(self, key: Data) -> bytes | None:
+        """The key's value, or None if it is missing or has expired."""
+        return self._connection.unary(calls.get(self._scope, key))
+
+    def multi_get(self, keys: Iterable[Data]) -> list[bytes | None]:
+        """The values of the keys, in their order, from one consistent view."""
+        return self._connection.unary(calls.multi_get(self._scope, keys))
+
+    def scan(
+        self,
+        prefix: Data = b"",
+        *,
+        start: Data = b"",
+        end: Data = b"",
+        limit: int | None = None,
+        reverse: bool = False,
+        keys_only: bool = False,
+    ) -> Iterator[tuple[bytes, bytes]]:
+        """Yields `(key, value)` in key order, from one consistent view. `end` is exclusive."""
+        if call := calls.scan(self._scope, (prefix, start, end), limit, reverse, keys_only):
+            for message in self._connection.stream(call):
+                for entry in message.entries:
+                    yield entry.key, entry.value
+
+    def scan_entries(
+        self,
+        prefix: Data = b"",
+        *,
+        start: Data = b"",
+        end: Data = b"",
+        limit: int | None = None,
+        reverse: bool = False,
+        keys_only: bool = False,
+    ) -> Iterator[Entry]:
+        """Like `scan`, but also tells when each key expires."""
+        if call := calls.scan(self._scope, (prefix, start, end), limit, reverse, keys_only):
+            for message in self._connection.stream(call):
+                for entry in message.entries:
+                    yield decode_entry(entry)
+
+
+class Snapshot(_Reader):
+    """All namespaces as they were at `sequence`. Reads raise `NotFound` once its lease ends."""
+
+    def __init__(self, connection: Connection, scope: calls.Scope, sequence: int) -> None:
+        self._connection, self._scope = connection, scope
+        self.sequence = sequence
+
+    def renew(self, lease: Duration | None = None) -> float:
+        """Starts the lease afresh, and returns the seconds that were granted."""
+        return self._connection.unary(calls.renew_snapshot(self._scope, lease))
+
+    def release(self) -> None:
+        """Ends the lease early."""
+        self._connection.unary(calls.release_snapshot(self._scope))
+
+    def __enter__(self) -> "Snapshot":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        # The lease ends by itself.
+        with suppress(Error):
+            self.release()
+
+
+class Watch:
+    """Yields each change once, in commit order. It reconnects by itself until it is closed.
+
+    It raises `HistoryLost` rather than skip a change.
+    """
+
+    def __init__(self, connection: Connection, state: WatchState) -> None:
+        self._connection, self._state = connection, state
+        self._is_closed = False
+        self._stream = connection.open(state.call())
+        self._receive()
+
+    @property
+    def sequence(self) -> int:
+        """Every change up to this number has been yielded. Pass it as `after` to go on later."""
+        return self._state.sequence
+
+    def close(self) -> None:
+        """Ends the iteration, also from another thread."""
+        self._is_closed = True
+        self._stream.cancel()
+
+    def __iter__(self) -> "Watch":
+        return self
+
+    def __next__(self) -> Event:
+        pauses = self._connection.target.pauses(forever=True)
+        while not (self._is_closed or self._connection.is_closed):
+            if event := self._state.take():
+                return event
+            try:
+                self._receive()
+            except Unavailable:
+                time.sleep(next(pauses))
+                if not self._is_closed:
+                    with suppress(Unavailable):
+                        self._stream = self._connection.open(self._state.call())
+        self.close()
+        raise StopIteration
+
+    def _receive(self) -> None:
+        if (message := self._stream.read()) is None:
+            raise Unavailable("the server ended the watch")
+        self._state.receive(message)
+
+    def __enter__(self) -> "Watch":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class Client(_Reader):
+    """A connection to a tierkv server, which threads may share. It connects at the first call.
+
+    `endpoint` is `HOST:PORT`, or `https://HOST:PORT` to trust the usual authorities. `tls_ca`,
+    `tls_cert` and `tls_key` are PEM files. `timeout` bounds each attempt at a call, apart from
+    streams, flushes and compactions. While the server is unreachable, reads are repeated for
+    `retry_for`. A write is sent only once.
+
+    Writes return their sequence number. With `sync` they also survive a power loss.
+    """
+
+    def __init__(
+        self,
+        endpoint: str = "127.0.0.1:7420",
+        *,
+        namespace: str = "",
+        token: str | None = None,
+        token_file: File | None = None,
+        tls_ca: File | None = None,
+        tls_cert: File | None = None,
+        tls_key: File | None = None,
+        timeout: Duration | None = 30,
+        retry_for: Duration = 3,
+    ) -> None:
+        tls_files = (tls_ca, tls_cert, tls_key)
+        target = make_target(endpoint, token, token_file, tls_files, timeout, retry_for)
+        self._connection, self._scope = Connection(target), calls.Scope(namespace)
+
+    def close(self) -> None:
+        """Ends the connection, and every call on it."""
+        self._connection.close()
+
+    def __enter__(self) -> "Client":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def put(
+        self, key: Data, value: Data, *, ttl: Duration | None = None, sync: bool = False
+    ) -> int:
+        """Stores a key. `ttl` needs a namespace that was created with it."""
+        return self._connection.unary(calls.put(self._scope, Put(key, value, ttl=ttl), sync))
+
+    def delete(self, key: Data, *, sync: bool = False) -> int:
+        """Removes a key, whether or not it exists."""
+        return self._connection.unary(calls.delete(self._scope, Delete(key), sync))
+
+    def delete_range(
+        self,
+        *,
+        prefix: Data = b"",
+        start: Data = b"",
+        end: Data = b"",
+        all: bool = False,
+        sync: bool = False,
+    ) -> int:
+        """Removes a range atomically. A range with no bounds needs `all`."""
+        operation = DeleteRange(prefix=prefix, start=start, end=end, all=all)
+        return self._connection.unary(calls.delete_range(self._scope, operation, sync))
+
+    def compare_and_swap(
+        self,
+        key: Data,
+        expected: Data | None,
+        value: Data | None,
+        *,
+        ttl: Duration | None = None,
+        sync: bool = False,
+    ) -> Swap:
+        """Changes a key if it has the expected value. None stands for an absent key."""
+        operation = CompareAndSwap(key, expected, value, ttl=ttl)
+        return self._connection.unary(calls.compare_and_swap(self._scope, operation, sync))
+
+    def batch(
+        self,
+        mutations: Iterable[Mutation],
+        *,
+        conditions: Iterable[Condition] = (),
+        sync: bool = False,
+    ) -> int:
+        """Applies all the mutations atomically, or none and raises `ConditionFailed`."""
+        return self._connection.unary(calls.batch(self._scope, mutations, conditions, sync))
+
+    def pipeline(self, operations: Iterable[Operation], *, sync: bool = False) -> Iterator[Outcome]:
+        """Streams many operations, and yields the outcome of each in order.
+
+        Nothing is sent until the iteration begins. An operation that fails yields its `Error`, and
+        the rest go on. If the iteration ends early, unanswered writes may have been applied.
+        """
+        feed = PipelineFeed(self._scope, operations, sync)
+        for message in self._connection.pipeline(feed.messages()):
+            for outcome in message.outcomes:
+                yield decode_outcome(outcome)
+        feed.raise_failure()
+
+    def snapshot(self, lease: Duration | None = None) -> Snapshot:
+        """Leases a view for repeatable reads, by default for a minute."""
+        reply = self._connection.unary(calls.create_snapshot(lease))
+        scope = replace(self._scope, snapshot=reply.snapshot)
+        return Snapshot(self._connection, scope, reply.sequence)
+
+    def watch(
+        self, prefix: Data = b"", *, start: Data = b"", end: Data = b"", after: int | None = None
+    ) -> Watch:
+        """Follows the changes to a range, from now on or after a sequence number."""
+        return Watch(self._connection, WatchState(self._scope, (prefix, start, end), after))
+
+    def list_namespaces(self) -> list[NamespaceInfo]:
+        """The namespaces, in order of name."""
+        return self._connection.unary(calls.list_namespaces())
+
+    def create_namespace(self, name: str, *, ttl: bool = False) -> "Client":
+        """Creates a namespace and returns a client for it. With `ttl`, its keys may expire."""
+        self._connection.unary(calls.create_namespace(name, ttl))
+        return self.namespace(name)
+
+    def configure_namespace(self, name: str, *, values: Placement | None = None) -> Placement:
+        """Changes where a namespace stores its values, and returns what is in force."""
+        return self._connection.unary(calls.configure_namespace(name, values))
+
+    def drop_namespace(self, name: str) -> None:
+        """Removes a namespace with all of its keys."""
+        self._connection.unary(calls.drop_namespace(name))
+
+    def stats(self) -> dict[str, Any]:
+        """The counters of the database and the server."""
+        return self._connection.unary(calls.stats())
+
+    def flush(self) -> None:
+        """Writes all memtables to table files."""
+        self._connection.unary(calls.flush())
+
+    def compact(self, *, prefix: Data = b"", start: Data = b"", end: Data = b"") -> None:
+        """Compacts a range, and returns when that is done."""
+        self._connection.unary(calls.compact(self._scope, (prefix, start, end)))
+
+    def configure(self, *, memory: int | None = None, bypass_cache: bool | None = None) -> Settings:
+        """Changes settings until the server restarts, and returns those in force."""
+        return self._connection.unary(calls.configure(memory, bypass_cache))
+
+    def backup(self, name: str, *, progress: Callable[[int, int], object] | None = None) -> str:
+        """Takes a backup and returns its path on the server.
+
+        `progress` is told the bytes that have been copied, and the bytes in all.
+        """
+        path = ""
+        for reply in self._connection.stream(calls.backup(name)):
+            path = reply.path
+            if progress is not None:
+                progress(reply.copied_bytes, reply.total_bytes)
+        return path

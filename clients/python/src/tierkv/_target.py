@@ -1,0 +1,109 @@
+"""Where a client connects, with what credentials, and how patiently."""
+
+import codecs
+import os
+import random
+import re
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import grpc
+
+from ._arguments import Duration, to_seconds
+from ._errors import InvalidArgument
+
+File = str | os.PathLike[str]
+
+HEALTH_CHECK = "/grpc.health.v1.Health/Check"
+
+_ENDPOINT = re.compile(r"(?:(https?)://)?((\[[^\]\s]+\]|[^\s:/\[\]]+):(\d{1,5}))/?")
+_LOOPBACK = re.compile(r"localhost|127(\.\d+){3}|\[::1\]")
+
+
+@dataclass(frozen=True)
+class Target:
+    address: str
+    credentials: grpc.ChannelCredentials | None
+    options: list[tuple[str, int]]
+    metadata: tuple[tuple[str, str], ...] = field(repr=False)
+    timeout: float | None
+    retry_for: float
+
+    def pauses(self, *, forever: bool = False) -> Iterator[float]:
+        """The waits between attempts. The clock starts at the first, which follows a failure."""
+        end, pause = time.monotonic() + self.retry_for, 0.02
+        while forever or time.monotonic() < end:
+            yield pause * random.uniform(0.5, 1)
+            pause = min(2 * pause, 0.5)
+
+
+def _read_text(file: File) -> str:
+    """Editors and shells on Windows add a byte-order mark, or save UTF-16."""
+    data = Path(file).read_bytes()
+    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return data.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
+
+
+def _read_pem(file: File | None) -> bytes | None:
+    if file is None:
+        return None
+    text = _read_text(file)
+    if "-----BEGIN " not in text:
+        raise InvalidArgument(f"{os.fspath(file)!r} is not a PEM file")
+    return text.encode()
+
+
+def _metadata(token: str | None, token_file: File | None) -> tuple[tuple[str, str], ...]:
+    if token_file is not None:
+        if token is not None:
+            raise InvalidArgument("give token or token_file, not both")
+        token = _read_text(token_file)
+    if token is None:
+        return ()
+    if not re.fullmatch(r"[!-~]+", token.strip()):
+        raise InvalidArgument("a token must be one word of ASCII characters")
+    return (("authorization", f"Bearer {token.strip()}"),)
+
+
+def make_target(
+    endpoint: str,
+    token: str | None,
+    token_file: File | None,
+    tls_files: tuple[File | None, File | None, File | None],
+    timeout: Duration | None,
+    retry_for: Duration,
+) -> Target:
+    parts = _ENDPOINT.fullmatch(endpoint.strip())
+    if parts is None or not 0 < int(parts[4]) < 65536:
+        raise InvalidArgument(f"an endpoint is HOST:PORT or https://HOST:PORT, not {endpoint!r}")
+    scheme, address, host, _port = parts.groups()
+    ca, certificate, key = map(_read_pem, tls_files)
+    if (certificate is None) != (key is None):
+        raise InvalidArgument("tls_cert and tls_key go together")
+    uses_tls = scheme == "https" or ca is not None or certificate is not None
+    if uses_tls and scheme == "http":
+        raise InvalidArgument(f"{endpoint!r} asks for no TLS, but TLS files were given")
+    if timeout is not None and not 0 < to_seconds(timeout) < 1e9:
+        raise InvalidArgument(f"timeout must be a positive time or None, not {timeout}")
+    options = [
+        # The server bounds both, and names the limit when it refuses.
+        ("grpc.max_receive_message_length", -1),
+        ("grpc.max_send_message_length", -1),
+        ("grpc.initial_reconnect_backoff_ms", 100),
+        ("grpc.max_reconnect_backoff_ms", 1000),
+        # Otherwise a quiet watch would never notice that its server's machine is gone.
+        ("grpc.keepalive_time_ms", 30_000),
+        ("grpc.http2.max_pings_without_data", 0),
+        ("grpc.use_local_subchannel_pool", 1),
+        ("grpc.enable_http_proxy", int(not _LOOPBACK.fullmatch(host))),
+    ]
+    return Target(
+        address,
+        grpc.ssl_channel_credentials(ca, key, certificate) if uses_tls else None,
+        options,
+        _metadata(token, token_file),
+        None if timeout is None else to_seconds(timeout),
+        to_seconds(retry_for),
+    )

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tierkv_fs::PAGE_SIZE;
 
 use super::chores::Chore;
 use super::{Subject, Upkeep};
@@ -21,7 +22,6 @@ const PERIOD: Duration = Duration::from_secs(4);
 const LEAST_WRITE_BYTES: u64 = 256;
 /// Where the cache misses this many bytes for each that is logged, it has a better use for the memory.
 const MOST_MISSED_PER_LOGGED: u64 = 8;
-const PAGE_BYTES: u64 = 4096;
 /// Each flush makes a table for every namespace that has been written.
 const MOST_NAMESPACES: usize = 8;
 /// After a burst that has not worked, the next may begin this much later.
@@ -88,7 +88,7 @@ impl Upkeep {
         let is_heavy = || {
             bytes >= BURST_BYTES.min(usual) / leeway
                 && bytes / writes.max(1) >= LEAST_WRITE_BYTES
-                && (misses() - period.misses) * PAGE_BYTES
+                && (misses() - period.misses) * (PAGE_SIZE as u64)
                     <= bytes * MOST_MISSED_PER_LOGGED * leeway
         };
         let capacity = ring.capacity();

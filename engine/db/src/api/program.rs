@@ -24,7 +24,7 @@ pub unsafe fn mute_c_output() {
 
 /// Sets the allocator up as opening a database does.
 pub fn start_allocator() {
-    crate::parts::memory::allocator::start();
+    crate::base::allocator::start();
 }
 
 /// Whether RocksDB's own Env can use io_uring, as it can in the build that `make` links.

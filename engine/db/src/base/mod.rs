@@ -1,9 +1,11 @@
 //! Plain values that every layer shares.
 
+pub(crate) mod allocator;
 pub(crate) mod bell;
 pub(crate) mod error;
 pub(crate) mod limits;
 pub(crate) mod mutation;
 pub(crate) mod placement;
 pub(crate) mod range;
+pub(crate) mod scheduling;
 pub mod stats;

@@ -89,10 +89,13 @@ impl Family {
     pub fn census(&self) -> Census {
         let table_bytes = self.column.table_bytes();
         let without_blobs = || table_bytes.saturating_sub(self.column.blob_bytes());
+        // Most of a memtable's entries may be overwrites.
+        let unflushed = self.column.number(c"rocksdb.num-entries-active-mem-table")
+            + self.column.number(c"rocksdb.num-entries-imm-mem-tables");
         Census {
             table_bytes,
             key_table_bytes: if self.holds_keys() { without_blobs() } else { 0 },
-            keys: self.column.number(c"rocksdb.estimate-num-keys"),
+            keys: self.column.number(c"rocksdb.estimate-num-keys").saturating_sub(unflushed),
         }
     }
 

@@ -28,6 +28,10 @@ const MOST_NAMESPACES: usize = 8;
 const PAUSE: Duration = Duration::from_secs(20);
 /// RocksDB removes the logs soon after a flush, unless a backup keeps them.
 const REMOVAL_TIME: Duration = Duration::from_secs(1);
+/// Smaller writes meet a full ring so seldom that one long wait costs less than many short ones.
+const LEAST_PACED_BYTES: usize = 8 << 10;
+const PACE_NANOS_PER_BYTE: u64 = 2;
+const LONGEST_PACE: Duration = Duration::from_millis(1);
 const NOT_HOLDING: u64 = u64::MAX;
 
 pub(super) struct Bursts {
@@ -73,6 +77,19 @@ impl Upkeep {
     #[inline]
     pub(super) fn ring_is_full(&self) -> bool {
         self.is_in_burst() && self.db.ring.used() > self.db.ring.capacity() / 16 * 15
+    }
+
+    /// Slows large writes while a flush lags, so that none of them has to wait for all of it.
+    #[inline]
+    pub fn pace_burst(&self, bytes: usize) {
+        let ring = &self.db.ring;
+        if bytes >= LEAST_PACED_BYTES
+            && self.is_in_burst()
+            && ring.used() > ring.capacity() / 16 * 11
+        {
+            let pause = Duration::from_nanos(bytes as u64 * PACE_NANOS_PER_BYTE);
+            std::thread::sleep(pause.min(LONGEST_PACE));
+        }
     }
 
     /// Begins or ends a burst if that is due, and says when to look again.

@@ -13,6 +13,7 @@ use super::reclaim::Thrift;
 use super::survey::Readers;
 use crate::base::error::{Error, Result};
 use crate::base::mutation::{FamilyId, NEVER};
+use crate::base::scheduling;
 use crate::parts::catalog::Family;
 
 /// How soon it looks again if large values are being written or scanned.
@@ -44,6 +45,7 @@ impl<'a> Cleaner<'a> {
     }
 
     pub fn run(&mut self) {
+        scheduling::never_preempt();
         let bell = &self.upkeep.cleaner_bell;
         loop {
             self.round();

@@ -102,6 +102,7 @@ impl Engine {
         if self.outruns_collection(&mutation, size) {
             self.upkeep.await_collection();
         }
+        self.upkeep.pace_burst(size);
         self.read_ahead(&mutation);
         let apply = |writer: &mut Writer, mutations: &[Mutation]| {
             Group::apply(self, writer, mutations, Durability::Logged)

@@ -57,6 +57,7 @@ pub(super) struct Balance {
     demand: Demand,
     /// Point reads and table reads at the last survey.
     reads: (u64, u64),
+    keys: u64,
 }
 
 impl Default for Balance {
@@ -72,6 +73,7 @@ impl Default for Balance {
             records_at_last_tick: 0,
             demand: Demand { point_reads: 1.0, ..Demand::default() },
             reads: (0, 0),
+            keys: 0,
         }
     }
 }
@@ -113,8 +115,7 @@ impl Balance {
 
     /// Called once a tick.
     pub fn age(&mut self) {
-        let toward =
-            |figure: &mut u64, present: u64| *figure = (*figure * (FADE - 1) + present) / FADE;
+        let toward = |figure: &mut u64, present: u64| *figure = faded(*figure, present);
         toward(&mut self.counted_peak, self.last.counted);
         toward(&mut self.reserved_peak, self.last.reserved);
         toward(&mut self.other_peak, self.last.counted + self.last.unexplained);
@@ -138,11 +139,14 @@ impl Balance {
             let weight = WEIGHT * (all / SIGNIFICANT_READS).min(1.0);
             self.demand.point_reads += weight * (point / all - self.demand.point_reads);
         }
-        self.demand.table_bytes = census.table_bytes;
-        self.demand.unflushed_bytes = self.last.written;
-        self.demand.key_table_bytes = census.key_table_bytes;
-        self.demand.record_bytes =
-            census.keys.saturating_mul(records.bytes / records.records.max(1));
+        let (demand, tables) = (&mut self.demand, census.table_bytes);
+        demand.table_bytes = tables;
+        demand.key_table_bytes = census.key_table_bytes;
+        demand.cached_bytes = records.bytes;
+        demand.least_table_bytes = trough(demand.least_table_bytes, tables);
+        demand.most_table_bytes = tables.max(faded(demand.most_table_bytes, tables));
+        self.keys = trough(self.keys, census.keys);
+        demand.record_bytes = self.keys.saturating_mul(records.bytes / records.records.max(1));
     }
 
     /// Whether the tables fit twice over, as pages and as records, beside all else.
@@ -157,7 +161,19 @@ impl Balance {
     }
 
     pub fn forget_peaks(&mut self) {
-        *self = Self { demand: self.demand, reads: self.reads, ..Self::default() };
+        *self = Self { demand: self.demand, reads: self.reads, keys: self.keys, ..Self::default() };
+    }
+}
+
+fn faded(figure: u64, present: u64) -> u64 {
+    (figure.saturating_mul(FADE - 1).saturating_add(present)) / FADE
+}
+
+/// The recent least of a figure that old versions swell. They do not double it, so more is growth.
+fn trough(least: u64, present: u64) -> u64 {
+    match least {
+        0 => present,
+        _ => faded(least, present).clamp(present / 2, present),
     }
 }
 
@@ -235,6 +251,21 @@ mod tests {
         assert!(announced.abs_diff(before - 64 * MIB) < MIB);
         usage.unexplained += 64 * MIB;
         assert!(caches(&mut usage).abs_diff(announced) < MIB);
+    }
+
+    #[test]
+    fn the_share_stays_put_while_compactions_come_and_go() {
+        let (mut balance, mut usage, _) = steady();
+        let mut shares = Vec::new();
+        for survey in 0..600 {
+            let swelling = 100 + survey % 30 * 2;
+            let (table_bytes, keys) = (70 * MIB * swelling / 100, 10_000 * swelling);
+            let records = RecordCacheStats { bytes: 250, records: 1, ..Default::default() };
+            balance.survey(&records, 0, Census { table_bytes, key_table_bytes: 0, keys });
+            shares.push(settle(&mut balance, &mut usage, 8).records);
+        }
+        let later = || shares[30..].iter();
+        assert!(later().max().unwrap() - later().min().unwrap() < 5 * MIB, "{shares:?}");
     }
 
     #[test]

@@ -3,7 +3,6 @@
 //! Memtables, indexes and the ring have fixed ceilings (see [`Plan`]). The caches of pages, records
 //! and blocks share whatever is really left, which a governor thread works out from the process's RSS.
 
-pub(crate) mod allocator;
 mod balance;
 mod plan;
 mod system;
@@ -24,9 +23,10 @@ use self::balance::{Balance, Sizes, Usage};
 pub(crate) use self::plan::Plan;
 use self::system::{Meter, Resident};
 pub(crate) use self::system::{default_budget, largest_budget, ram};
+use crate::base::allocator;
 use crate::base::error::{Error, Result};
 use crate::base::stats::MemoryStats;
-use crate::parts::records::RecordCache;
+use crate::parts::records::{Packing, RecordCache};
 use crate::parts::watch::Feed;
 use crate::rocks::BlockCache;
 
@@ -293,7 +293,11 @@ impl Governor {
         let govern = move || {
             let ticks =
                 (0..).take_while(|_| stopped.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout));
-            ticks.for_each(|tick| memory.tick(tick, &census));
+            let mut packing = Packing::for_this_thread();
+            for tick in ticks {
+                memory.tick(tick, &census);
+                packing.iter_mut().for_each(|packing| packing.advance(&memory.consumers.records));
+            }
         };
         match thread::Builder::new().name("tierkv-memory".into()).spawn(govern) {
             Ok(thread) => Ok(Self { stop, thread: Some(thread) }),

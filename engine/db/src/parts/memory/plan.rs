@@ -157,10 +157,13 @@ pub(super) struct Demand {
     pub table_bytes: u64,
     /// The part of that which a point read goes through on its way to a blob file.
     pub key_table_bytes: u64,
-    /// What the memtables hold, whose entries count among the records.
-    pub unflushed_bytes: u64,
     /// What caching every record would take.
     pub record_bytes: u64,
+    /// Old versions swell the tables until they are compacted. These are their recent extremes.
+    pub least_table_bytes: u64,
+    pub most_table_bytes: u64,
+    /// What the record cache holds now.
+    pub cached_bytes: u64,
 }
 
 /// The most of `pool` that the record cache should hold.
@@ -176,18 +179,15 @@ pub(super) fn record_share(pool: u64, demand: Demand) -> u64 {
     // Where all the records fit, hardly any read goes on to the keys.
     let keys = if demand.record_bytes > share { demand.key_table_bytes.min(pool / 2) } else { 0 };
     let share = share.min((pool as f64 * MOST) as u64 - keys);
-    // Old versions swell both figures until they are compacted, so only their ratio can be trusted.
-    let are_bulky = demand.record_bytes > (demand.table_bytes + demand.unflushed_bytes) / 4 * 5;
-    match pool.checked_sub(demand.table_bytes) {
-        Some(spare) if are_bulky && demand.record_bytes > share => {
-            // Part of them is there twice during a compaction.
-            spare
-                .saturating_sub(demand.table_bytes / 4)
-                .max((pool as f64 * LEAST) as u64)
-                .min(share)
-        }
-        _ => share,
+    // A cache that nearly holds them all is not given up, or it would be emptied and filled in turn.
+    let leeway = if demand.cached_bytes > share / 4 * 3 { share / 8 } else { 0 };
+    let are_bulky = demand.record_bytes > demand.least_table_bytes / 4 * 5;
+    if are_bulky && demand.record_bytes > share + leeway && demand.least_table_bytes <= pool {
+        // Part of the tables is there twice during a compaction.
+        let spare = pool.saturating_sub(demand.most_table_bytes / 4 * 5);
+        return spare.max((pool as f64 * LEAST) as u64).min(share);
     }
+    share
 }
 
 /// The most of `room` that decoded data blocks should hold.
@@ -204,8 +204,14 @@ pub(super) fn block_share(room: u64, demand: Demand, has_some: bool) -> u64 {
 mod tests {
     use super::*;
 
+    fn demand(table_bytes: u64, record_bytes: u64) -> Demand {
+        let (least_table_bytes, most_table_bytes) = (table_bytes, table_bytes);
+        let sizes = Demand { table_bytes, record_bytes, ..Demand::default() };
+        Demand { point_reads: 1.0, least_table_bytes, most_table_bytes, ..sizes }
+    }
+
     fn share(point_reads: f64, table_bytes: u64, record_bytes: u64) -> u64 {
-        record_share(1000, Demand { point_reads, table_bytes, record_bytes, ..Demand::default() })
+        record_share(1000, Demand { point_reads, ..demand(table_bytes, record_bytes) })
     }
 
     #[test]
@@ -224,9 +230,14 @@ mod tests {
     #[test]
     fn overwrites_that_swell_the_tables_take_nothing_from_records() {
         assert_eq!(share(1.0, 900, 1100), 940);
-        let fresh = Demand { point_reads: 1.0, table_bytes: 750, ..Demand::default() };
-        let written = Demand { unflushed_bytes: 200, record_bytes: 1100, ..fresh };
-        assert_eq!(record_share(1000, written), 940);
+        assert_eq!(record_share(1000, Demand { most_table_bytes: 900, ..demand(600, 900) }), 940);
+    }
+
+    #[test]
+    fn a_cache_that_nearly_holds_every_record_is_kept() {
+        let nearly = demand(600, 1000);
+        assert_eq!(record_share(1000, nearly), 250);
+        assert_eq!(record_share(1000, Demand { cached_bytes: 900, ..nearly }), 940);
     }
 
     #[test]
@@ -264,13 +275,7 @@ mod tests {
 
     #[test]
     fn tables_of_keys_come_before_records_that_do_not_all_fit() {
-        let demand = Demand {
-            point_reads: 1.0,
-            table_bytes: 4000,
-            key_table_bytes: 200,
-            record_bytes: 4400,
-            ..Demand::default()
-        };
+        let demand = Demand { key_table_bytes: 200, ..demand(4000, 4400) };
         assert_eq!(record_share(1000, demand), 740);
         assert_eq!(record_share(1000, Demand { key_table_bytes: 2000, ..demand }), 440);
         assert_eq!(record_share(1000, Demand { record_bytes: 900, ..demand }), 940);

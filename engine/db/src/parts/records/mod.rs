@@ -13,6 +13,7 @@
 //!
 //! Range deletions cannot name their keys, so [`Partition`] does the same for a whole namespace.
 
+mod packing;
 mod partition;
 mod record;
 #[cfg(test)]
@@ -28,6 +29,7 @@ use crossbeam_utils::CachePadded;
 use parking_lot::{RwLock, RwLockWriteGuard};
 use smallvec::SmallVec;
 
+pub(crate) use self::packing::Packing;
 pub(crate) use self::partition::Partition;
 use self::record::Record;
 #[cfg(test)]

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use crate::base::allocator::Packer;
 use crate::base::mutation::FamilyId;
 
 /// The family, the key's length and whether there is a value. The key and the value follow.
@@ -11,6 +12,9 @@ const HEADER: usize = 4 + 4 + 1;
 
 /// The counts of the `Arc`.
 const ALLOCATION_OVERHEAD: usize = 16;
+
+/// Larger allocations have pages of their own.
+const LARGEST_IN_SLAB: usize = 14 << 10;
 
 #[derive(Clone)]
 pub(super) struct Record(Arc<[u8]>);
@@ -45,6 +49,14 @@ impl Record {
 
     pub fn into_value(self) -> Option<Bytes> {
         (self.0[HEADER - 1] != 0).then(|| Bytes::from_owner(Value(self)))
+    }
+
+    /// Moves it into the oldest hole that fits. Readers keep the copy that they have.
+    pub fn pack(&mut self, packer: &mut Packer) {
+        if !self.0.is_empty() && self.footprint() <= LARGEST_IN_SLAB {
+            packer.allocate_beside(&self.0);
+            self.0 = Arc::from(&*self.0);
+        }
     }
 
     /// The memory that it takes from an allocator with four size classes to each doubling.

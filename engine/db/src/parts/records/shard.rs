@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicU8, AtomicU64};
 use hashbrown::HashTable;
 
 use super::record::Record;
+use crate::base::allocator::Packer;
 use crate::base::stats::RecordCacheStats;
 
 const MAX_USES: u8 = 3;
@@ -130,6 +131,18 @@ impl Shard {
             }
             return;
         }
+    }
+
+    /// Moves up to `most` records, from the place `first` in the queues on, and counts them.
+    pub fn pack(&mut self, first: usize, most: usize, packer: &mut Packer) -> usize {
+        let mut count = 0;
+        for &hash in self.main.iter().chain(&self.small).skip(first).take(most) {
+            if let Some(slot) = self.slots.find_mut(hash, |slot| slot.hash == hash) {
+                slot.record.pack(packer);
+            }
+            count += 1;
+        }
+        count
     }
 
     pub fn bytes(&self) -> u64 {

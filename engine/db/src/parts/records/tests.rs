@@ -128,3 +128,31 @@ fn a_hidden_write_is_not_served_and_leaves_other_keys_alone() {
     fixture.cache.visible.set(7);
     assert!(fixture.read("key", b"new"));
 }
+
+#[cfg(feature = "jemalloc")]
+#[test]
+fn a_cache_that_has_shrunk_is_packed_into_fewer_pages() {
+    let (it, value) = (Fixture::new(64 << 20), [7; 1100]);
+    let keys = || (0..30_000u32).map(u32::to_be_bytes);
+    let pages_and_records = || {
+        let pages = keys().filter_map(|key| match it.cache.probe(&it.partition, &key) {
+            Probe::Hit(Some(found), _) => {
+                assert_eq!(*found, value);
+                Some(found.as_ptr() as usize / 4096)
+            }
+            _ => None,
+        });
+        let pages: Vec<_> = pages.collect();
+        (pages.iter().collect::<std::collections::HashSet<_>>().len(), pages.len())
+    };
+    keys().for_each(|key| _ = it.read(key, &value));
+    keys().step_by(4).for_each(|key| _ = it.read(key, &value));
+    let mut packing = Packing::for_this_thread().unwrap();
+    packing.advance(&it.cache);
+    it.cache.set_capacity(10 << 20);
+    let (scattered, records) = pages_and_records();
+    (0..10).for_each(|_| packing.advance(&it.cache));
+    let (packed, kept) = pages_and_records();
+    assert_eq!(kept, records);
+    assert!(packed < scattered / 2, "{records} records on {scattered} pages, then on {packed}");
+}

@@ -29,7 +29,7 @@ lint: setup lint-scripts
 
 # The direction of imports in Rust, and the Python itself. This compiles nothing.
 lint-scripts:
-	@scripts/install-deps.sh test
+	@scripts/install-deps.sh lint
 	python3 scripts/check_imports.py
 	python3 -m unittest discover --quiet --start-directory scripts
 	python=$$(scripts/python-env.sh scripts/requirements.txt) && \
@@ -52,9 +52,9 @@ memcheck:
 		--config 'target."cfg(unix)".runner = "valgrind -q --error-exitcode=1 --fair-sched=yes"' \
 		-- --skip terabyte --test-threads 2
 
-# The Python client lives in the cache of the user who installed it, which another cannot read.
+# The other languages' clients live in the cache of the user who installed them, which another cannot read.
 confined := cargo test --workspace --locked --lib --bins --tests --no-fail-fast \
-	--config 'target."cfg(unix)".runner = "$(CURDIR)/scripts/confine.py"' -- --skip python
+	--config 'target."cfg(unix)".runner = "$(CURDIR)/scripts/confine.py"' -- --skip python --skip languages
 test-confined: setup
 	cargo build --workspace --locked --bins --tests
 	chmod 1777 target/tmp

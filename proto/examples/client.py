@@ -1,7 +1,7 @@
 """Stores, reads and scans keys over TLS, with a token.
 
 Usage: client.py HOST:PORT CA_FILE TOKEN_FILE
-docs/api.md shows how to generate the modules that it imports.
+docs/clients.md shows how to generate the modules that it imports.
 """
 
 import sys

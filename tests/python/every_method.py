@@ -24,7 +24,8 @@ METHODS = pb.DESCRIPTOR.services_by_name["Kv"].methods
 TOO_WEAK = {
     "read-only": {"Put", "Delete", "DeleteRange", "Batch", "CompareAndSwap"},
     "read-write": {"CreateNamespace", "ConfigureNamespace", "DropNamespace"}
-    | {"Flush", "Compact", "Configure", "Backup"},
+    | {"Flush", "Compact", "Configure", "Backup"}
+    | {"ListBackups", "VerifyBackup", "RemoveBackup", "PruneBackups"},
 }
 TOO_WEAK["read-only"] |= TOO_WEAK["read-write"]
 
@@ -112,6 +113,12 @@ def use_admin(kv: Recorder) -> None:
     assert [it["name"] for it in stats["namespaces"] if it["table_bytes"]] == ["default"]
     *_, last = kv.Backup(pb.BackupRequest(name="from-python"))
     assert Path(last.path, "CURRENT").exists()
+    for name in "ab":
+        list(kv.Backup(pb.BackupRequest(name=name, incremental=True)))
+    assert kv.VerifyBackup(pb.VerifyBackupRequest(name="a")).verified_bytes
+    assert kv.PruneBackups(pb.PruneBackupsRequest(keep=1)).removed == ["a"]
+    kv.RemoveBackup(pb.RemoveBackupRequest(name="b"))
+    assert [it.name for it in kv.ListBackups(pb.ListBackupsRequest()).backups] == ["from-python"]
 
 
 def refusals(channel: grpc.Channel, code: grpc.StatusCode, names: set[str]) -> set[str]:

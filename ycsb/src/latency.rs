@@ -50,6 +50,16 @@ impl Latencies {
         self.histogram.value_at_percentile(percentile) as f64 / 1e3
     }
 
+    /// As YCSB keeps them.
+    pub fn in_microseconds(&self) -> Histogram<u64> {
+        let mut micros = Histogram::new(3).expect("three digits are valid");
+        for step in self.histogram.iter_recorded() {
+            let recorded = micros.record_n(step.value_iterated_to() / 1000, step.count_at_value());
+            recorded.expect("the histogram resizes itself");
+        }
+        micros
+    }
+
     pub fn tail(&self) -> Tail {
         Tail { p99_us: self.percentile_us(99.0), p999_us: self.percentile_us(99.9) }
     }

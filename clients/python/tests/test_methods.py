@@ -114,6 +114,17 @@ class Methods(ClientTest):
         self.db.drop_namespace("n")
         self.assertRaises(tierkv.NotFound, self.db.namespace("n").get, "k")
 
+    def test_incremental_backups(self):
+        for name in "abc":
+            self.db.put(name, "v")
+            self.db.backup(name, incremental=True)
+        self.assertEqual(self.db.prune_backups(keep=2), ["a"])
+        self.db.remove_backup("b")
+        (left,) = self.db.list_backups()
+        self.assertEqual((left.name, left.incremental, left.own_size), ("c", True, left.size))
+        self.assertGreater(self.db.verify_backup("c"), 0)
+        self.assertRaises(tierkv.NotFound, self.db.verify_backup, "a")
+
     def test_bad_arguments_are_named(self):
         self.assertRaisesRegex(TypeError, "not NoneType", self.db.put, "k", None)
         self.assertRaisesRegex(TypeError, "list of keys", self.db.multi_get, "key")

@@ -35,6 +35,7 @@ mod rocks;
 
 mod base;
 
+pub use api::backups::Backups;
 pub use api::batch::{Batch, Condition};
 pub use api::db::Db;
 pub use api::namespace::{Namespace, NamespaceOptions, Swap, WriteOptions};
@@ -49,7 +50,7 @@ pub use base::placement::ValuePlacement;
 pub use base::range::KeyRange;
 pub use base::stats::{self, Stats};
 pub use bytes::Bytes;
-pub use engine::backup::Progress;
+pub use engine::backup::{BackupInfo, Progress};
 pub use env::Env;
 #[doc(hidden)]
 pub use options::tuning;

@@ -91,7 +91,52 @@ impl Client {
 
     /// Starts a backup to the new directory `name`, beneath the server's backup folder.
     pub async fn backup(&self, name: &str) -> Result<Backup> {
-        let request = self.request(v1::BackupRequest { name: name.into() });
-        Ok(Backup(self.stub().backup(request).await?.into_inner()))
+        self.start_backup(v1::BackupRequest { name: name.into(), incremental: false }).await
+    }
+
+    /// Starts a backup that shares unchanged files with the newest incremental one.
+    ///
+    /// ```no_run
+    /// # async fn example(client: tierkv_proto::Client) -> tierkv_proto::Result<()> {
+    /// let taken = client.backup_incremental("monday").await?.finish().await?;
+    /// println!("copied {} bytes to {}", taken.copied_bytes, taken.path);
+    /// client.prune_backups(7).await?;
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn backup_incremental(&self, name: &str) -> Result<Backup> {
+        self.start_backup(v1::BackupRequest { name: name.into(), incremental: true }).await
+    }
+
+    async fn start_backup(&self, request: v1::BackupRequest) -> Result<Backup> {
+        Ok(Backup(self.stub().backup(self.request(request)).await?.into_inner()))
+    }
+
+    /// Lists the full backups by name, and then the incremental ones from the oldest.
+    pub async fn backups(&self) -> Result<Vec<v1::BackupInfo>> {
+        let request = self.request(v1::ListBackupsRequest {});
+        Ok(self.stub().list_backups(request).await?.into_inner().backups)
+    }
+
+    /// Has the server read all of an incremental backup, and returns its size.
+    ///
+    /// # Errors
+    /// [`DataLoss`](crate::Code::DataLoss) names a file that is damaged or missing.
+    pub async fn verify_backup(&self, name: &str) -> Result<u64> {
+        let request = self.request(v1::VerifyBackupRequest { name: name.into() });
+        Ok(self.stub().verify_backup(request).await?.into_inner().verified_bytes)
+    }
+
+    /// Removes one incremental backup.
+    pub async fn remove_backup(&self, name: &str) -> Result<()> {
+        let request = self.request(v1::RemoveBackupRequest { name: name.into() });
+        self.stub().remove_backup(request).await?;
+        Ok(())
+    }
+
+    /// Removes all but the newest `keep` incremental backups, and returns their names.
+    pub async fn prune_backups(&self, keep: u32) -> Result<Vec<String>> {
+        let request = self.request(v1::PruneBackupsRequest { keep });
+        Ok(self.stub().prune_backups(request).await?.into_inner().removed)
     }
 }

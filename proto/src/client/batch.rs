@@ -1,8 +1,8 @@
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 
-use super::{Client, KeyRange, copy};
+use super::{Client, KeyRange, copy, milliseconds};
 use crate::{
     Result, v1,
     v1::{condition::Test, mutation::Kind},
@@ -76,6 +76,23 @@ impl Batch {
         ttl: Duration,
     ) -> Self {
         let put = self.client.with_ttl(ttl).put_request(key, value);
+        self.mutate(Kind::Put(put))
+    }
+
+    /// Stores one key that expires at `time`, which may be past.
+    pub fn put_until(
+        self,
+        key: impl AsRef<[u8]>,
+        value: impl Into<Bytes>,
+        time: SystemTime,
+    ) -> Self {
+        let since = |start| milliseconds(time.duration_since(start).unwrap_or_default());
+        let put = v1::PutRequest {
+            expires_at_ms: since(SystemTime::UNIX_EPOCH),
+            // For a server that is too old to know the other field.
+            ttl_ms: since(SystemTime::now()),
+            ..self.client.put_request(key, value)
+        };
         self.mutate(Kind::Put(put))
     }
 

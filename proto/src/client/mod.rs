@@ -39,6 +39,19 @@ use crate::{Result, v1, v1::kv_client::KvClient};
 /// # Ok(())
 /// # }
 /// ```
+///
+/// # Errors
+/// Every call returns an [`Error`](crate::Error) whose [`Code`](crate::Code) says what to do.
+///
+/// | code | cause |
+/// |---|---|
+/// | `InvalidArgument` | A key or value is too large, or the request makes no sense |
+/// | `NotFound`, `AlreadyExists` | About a namespace, snapshot or backup. A missing key is no error |
+/// | `Unauthenticated`, `PermissionDenied` | The token is wrong, or its role is too weak |
+/// | `ResourceExhausted` | A limit was met, or a disk is full. The message says which |
+/// | `OutOfRange` | A watcher needs changes that are no longer kept |
+/// | `Unavailable`, `DeadlineExceeded`, `Cancelled` | No answer came. A write may have been applied |
+/// | `DataLoss`, `Internal` | The server met damaged data or an I/O error |
 #[derive(Clone)]
 pub struct Client {
     channel: Channel,
@@ -102,6 +115,15 @@ impl Client {
     }
 
     /// Reads one key.
+    ///
+    /// ```no_run
+    /// # async fn example(client: tierkv_proto::Client) -> tierkv_proto::Result<()> {
+    /// if let Some(colour) = client.get("fruit/apple").await? {
+    ///     println!("{colour:?}");
+    /// }
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         let request = self.request(self.get_request(key));
         Ok(self.stub().get(request).await?.into_inner().value)
@@ -134,6 +156,13 @@ impl Client {
     }
 
     /// Removes a range atomically.
+    ///
+    /// ```no_run
+    /// # async fn example(client: tierkv_proto::Client) -> tierkv_proto::Result<()> {
+    /// client.delete_range(tierkv_proto::KeyRange::prefix("log/")).await?;
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn delete_range(&self, range: KeyRange) -> Result<u64> {
         let request = self.request(self.delete_range_request(range));
         Ok(self.stub().delete_range(request).await?.into_inner().sequence)
@@ -177,6 +206,7 @@ impl Client {
             sync: self.sync,
             namespace: self.namespace.clone(),
             ttl_ms: self.ttl_ms,
+            expires_at_ms: 0,
         }
     }
 

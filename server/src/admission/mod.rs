@@ -38,7 +38,11 @@ const CONNECTION_SHARE: u64 = 4;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
     /// What HTTP/2 may buffer for requests that are waiting for a later lane. Never waited for.
+    /// It comes on top of the others, so that a whole connection's calls can wait.
     Waiting,
+    /// Small requests that have yet to be decompressed, and large ones.
+    Compressed,
+    LargeCompressed,
     /// Small requests.
     Requests,
     /// Large requests, and the large replies to small ones.
@@ -59,9 +63,10 @@ impl Lane {
     fn sixteenths(self) -> u64 {
         match self {
             Self::Overflow => 0,
-            Self::Requests | Self::Lists => 1,
-            Self::Waiting | Self::Replies | Self::Streams => 2,
+            Self::Compressed | Self::LargeCompressed | Self::Requests | Self::Lists => 1,
+            Self::Replies | Self::Streams => 2,
             Self::Large => 8,
+            Self::Waiting => 16,
         }
     }
 }
@@ -117,7 +122,7 @@ impl Allowance {
 
     /// Charges `bytes` if there is room now. Large lanes need [`charge`](Self::charge).
     pub fn try_charge(&self, lane: Lane, bytes: usize) -> Option<Charge> {
-        if matches!(lane, Lane::Large | Lane::Overflow) {
+        if matches!(lane, Lane::LargeCompressed | Lane::Large | Lane::Overflow) {
             return None;
         }
         let mut charge = self.empty(lane);

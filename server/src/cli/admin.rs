@@ -1,7 +1,5 @@
 //! The subcommands that manage a running server.
 
-use std::time::SystemTime;
-
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand, ValueEnum};
 use serde_json::json;
@@ -16,8 +14,9 @@ use tonic_health::pb::{
 
 use super::{
     connection::{Remote, RemoteCommand},
+    escapes::escape,
     exit::No,
-    format::{Data, Range, escape},
+    format::{Data, Range},
     output::Output,
     progress::Progress,
     table::size,
@@ -205,30 +204,5 @@ impl RemoteCommand for Configure {
         let cache = if now.bypass_cache { "bypassed" } else { "in use" };
         let text = format!("The memory budget is {}, and the cache is {cache}.", size(now.memory));
         self.output.print(json!({ "memory": now.memory, "bypass_cache": now.bypass_cache }), text)
-    }
-}
-
-#[derive(Args)]
-pub struct Backup {
-    /// The new directory beneath the server's --backup-dir [default: the time, in UTC]
-    name: Option<String>,
-    #[command(flatten)]
-    output: Output,
-}
-
-impl RemoteCommand for Backup {
-    async fn run(self, client: Client) -> Result<()> {
-        let now =
-            || humantime::format_rfc3339_seconds(SystemTime::now()).to_string().replace(':', "");
-        let progress = Progress::start("Backing up");
-        let mut backup = client.backup(&self.name.unwrap_or_else(now)).await?;
-        let mut last = Default::default();
-        while let Some(report) = backup.progress().await? {
-            progress.set_bytes(report.copied_bytes, report.total_bytes);
-            last = report;
-        }
-        drop(progress);
-        let text = format!("Backed up {} to {} on the server.", size(last.copied_bytes), last.path);
-        self.output.print(json!({ "path": last.path, "bytes": last.copied_bytes }), text)
     }
 }

@@ -49,6 +49,12 @@ struct Connection {
     timeout: Option<Duration>,
 }
 
+impl<C: Args> Remote<C> {
+    pub fn command(&self) -> &C {
+        &self.command
+    }
+}
+
 impl<C: RemoteCommand> Remote<C> {
     pub fn run(self) -> Result<()> {
         let Self { command, connection } = self;

@@ -45,7 +45,10 @@ pub fn report(outcome: anyhow::Result<()>) -> ExitCode {
         _ => 3,
     };
     let _ = match error.downcast_ref::<Hint>() {
-        Some(hint) => writeln!(io::stderr(), "tierkv: {}\nhint: {hint}", error.root_cause()),
+        Some(hint) => {
+            let causes: Vec<_> = error.chain().skip(1).map(ToString::to_string).collect();
+            writeln!(io::stderr(), "tierkv: {}\nhint: {hint}", causes.join(": "))
+        }
         None => writeln!(io::stderr(), "tierkv: {error:#}"),
     };
     ExitCode::from(status)

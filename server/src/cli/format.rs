@@ -2,7 +2,6 @@
 
 use std::{
     ffi::{OsStr, OsString},
-    fmt::Write as _,
     os::unix::ffi::OsStrExt,
 };
 
@@ -12,7 +11,10 @@ use clap::Args;
 use serde_json::{Map, Value};
 use tierkv_proto::{Client, KeyRange};
 
-use super::exit::Usage;
+use super::{
+    escapes::{escape, unescape},
+    exit::Usage,
+};
 
 /// The flags of every subcommand that handles keys.
 #[derive(Args)]
@@ -23,6 +25,9 @@ pub struct Data {
     /// Keys and values are hexadecimal, as given and as printed
     #[arg(long)]
     pub hex: bool,
+    /// Keys and values are given as `scan` prints them, with \\, \t, \n, \r and \xNN
+    #[arg(long, conflicts_with = "hex")]
+    pub escaped: bool,
     /// Print JSON, one object a line; bytes that are not UTF-8 appear as key_hex or value_hex
     #[arg(long)]
     pub json: bool,
@@ -37,7 +42,20 @@ impl Data {
         self.parse_bytes(argument.as_bytes().to_vec())
     }
 
+    /// A key that was copied from this command's output. Text that cannot have been printed
+    /// stands for itself.
+    pub fn parse_printed(&self, argument: &OsStr) -> Result<Bytes> {
+        let text = argument.as_bytes();
+        match unescape(text) {
+            Ok(key) if !self.hex && !self.json && escape(&key).as_bytes() == text => Ok(key.into()),
+            _ => self.parse(argument),
+        }
+    }
+
     pub fn parse_bytes(&self, mut bytes: Vec<u8>) -> Result<Bytes> {
+        if self.escaped {
+            return Ok(unescape(&bytes).map_err(|why| Usage(why.into()))?.into());
+        }
         if !self.hex {
             return Ok(bytes.into());
         }
@@ -80,35 +98,5 @@ impl Range {
         Ok(KeyRange::prefix(bound(&self.prefix)?)
             .from(bound(&self.start)?)
             .until(bound(&self.end)?))
-    }
-}
-
-/// Text that stays on one line and cannot steer a terminal.
-pub fn escape(bytes: &[u8]) -> String {
-    let mut text = String::with_capacity(bytes.len());
-    let escape_all = |text: &mut String, bytes: &[u8]| {
-        let _ = write!(text, "{}", bytes.escape_ascii());
-    };
-    for chunk in bytes.utf8_chunks() {
-        for character in chunk.valid().chars() {
-            if character.is_control() || character == '\\' {
-                escape_all(&mut text, character.encode_utf8(&mut [0; 4]).as_bytes());
-            } else {
-                text.push(character);
-            }
-        }
-        escape_all(&mut text, chunk.invalid());
-    }
-    text
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_what_is_not_plain_text_is_escaped() {
-        assert_eq!(escape("naïve \"text\"".as_bytes()), "naïve \"text\"");
-        assert_eq!(escape(b"a\tb\n\\\x1b[0m\xff\xc2\x9b"), r"a\tb\n\\\x1b[0m\xff\xc2\x9b");
     }
 }

@@ -1,9 +1,14 @@
 //! The command line.
 
 mod admin;
+mod arguments;
+mod backups;
 mod connection;
+mod escapes;
 mod exit;
+mod export;
 mod format;
+mod import;
 mod offline;
 mod output;
 mod progress;
@@ -56,7 +61,7 @@ enum Command {
     Get(Remote<read::Get>),
     /// Store a key
     Put(Remote<write::Put>),
-    /// Remove a key or a range of keys
+    /// Remove keys, or a range of keys
     Delete(Remote<write::Delete>),
     /// List keys and values in order
     ///
@@ -65,6 +70,13 @@ enum Command {
     Scan(Remote<read::Scan>),
     /// Print changes as they are committed
     Watch(Remote<read::Watch>),
+    /// Write a namespace or a range to standard output, as JSON lines from one snapshot
+    Export(Remote<export::Export>),
+    /// Load an export, or CSV, TSV or `ldb dump` text
+    ///
+    /// A first row of `key` and `value` is a header. Keys that exist are overwritten, so an import
+    /// that was cut short can be repeated.
+    Import(Remote<import::Import>),
     /// List, create or drop namespaces
     #[command(subcommand)]
     Namespace(admin::Namespace),
@@ -79,7 +91,10 @@ enum Command {
     /// Change a server's memory budget or bypass its cache, until it restarts
     Configure(Remote<admin::Configure>),
     /// Have a server copy its data to a plain RocksDB directory beneath its --backup-dir
-    Backup(Remote<admin::Backup>),
+    Backup(Remote<backups::Backup>),
+    /// List, verify, prune or remove backups
+    #[command(subcommand)]
+    Backups(backups::Backups),
     /// Offline: make a new database from a backup, on any devices
     Restore(offline::Restore),
     /// Offline: verify labels, descriptors, parts and checksums
@@ -97,7 +112,7 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let command = Cli::parse().command;
+    let command = Cli::parse_from(arguments::reorder(&Cli::command(), std::env::args_os())).command;
     // Whatever is created, by this program or by RocksDB, is private to its owner.
     rustix::process::umask(Mode::RWXG | Mode::RWXO);
     exit::report(run(command))
@@ -115,6 +130,8 @@ fn run(command: Command) -> Result<()> {
         Command::Delete(command) => command.run(),
         Command::Scan(command) => command.run(),
         Command::Watch(command) => command.run(),
+        Command::Export(command) => command.run(),
+        Command::Import(command) => command.run(),
         Command::Namespace(command) => command.run(),
         Command::Stats(command) => command.run(),
         Command::Health(command) => command.run(),
@@ -122,6 +139,7 @@ fn run(command: Command) -> Result<()> {
         Command::Compact(command) => command.run(),
         Command::Configure(command) => command.run(),
         Command::Backup(command) => command.run(),
+        Command::Backups(command) => command.run(),
         Command::Restore(command) => command.run(),
         Command::Check(command) => command.run(),
         Command::Recover(command) => command.run(),

@@ -23,6 +23,14 @@ impl Progress {
         self.0.set_length(total);
         self.0.set_position(done);
     }
+
+    /// For work whose end is not known.
+    pub fn set_records(&self, done: u64) {
+        if self.0.position() == 0 {
+            self.0.set_style(style("{spinner} {msg}: {human_pos} records in {elapsed}"));
+        }
+        self.0.set_position(done);
+    }
 }
 
 fn style(template: &str) -> ProgressStyle {

@@ -7,13 +7,14 @@ use std::{
 
 use anyhow::Result;
 use clap::Args;
-use serde_json::{Map, Value};
-use tierkv_proto::{Client, v1::event::Kind};
+use serde_json::{Map, Value, json};
+use tierkv_proto::{Client, KeyRange, v1::event::Kind};
 
 use super::{
     connection::RemoteCommand,
-    exit::No,
-    format::{Data, Range, escape},
+    escapes::escape,
+    exit::{Hint, No},
+    format::{Data, Range},
 };
 
 #[derive(Args)]
@@ -66,10 +67,13 @@ impl RemoteCommand for Get {
         }
         out.flush()?;
         if missing.is_empty() {
-            Ok(())
-        } else {
-            Err(No(format!("no such key: {}", missing.join(", "))).into())
+            return Ok(());
         }
+        let error = anyhow::Error::from(No(format!("no such key: {}", missing.join(", "))));
+        Err(match !data.escaped && missing.iter().any(|key| key.contains(r"\\")) {
+            true => error.context(Hint("if `scan` printed the key, give --escaped")),
+            false => error,
+        })
     }
 }
 
@@ -86,7 +90,10 @@ pub struct Scan {
     /// Leave the values out
     #[arg(short, long)]
     keys_only: bool,
-    /// Resume after this key, the last that an earlier scan printed
+    /// Print only how many keys there are
+    #[arg(short, long)]
+    count: bool,
+    /// Resume after this key, written as an earlier scan printed it
     #[arg(long, value_name = "KEY")]
     after: Option<OsString>,
     #[command(flatten)]
@@ -99,11 +106,19 @@ impl RemoteCommand for Scan {
         let mut scan = tierkv_proto::Scan::range(self.range.parse(data)?)
             .limit(self.limit.unwrap_or(0))
             .reverse(self.reverse)
-            .keys_only(self.keys_only);
+            .keys_only(self.keys_only || self.count);
         if let Some(key) = &self.after {
-            scan = scan.resume_after(data.parse(key)?);
+            scan = scan.resume_after(data.parse_printed(key)?);
         }
         let mut entries = data.scope(&client).scan(scan).await?;
+        if self.count {
+            let mut count = 0u64;
+            while entries.next().await?.is_some() {
+                count += 1;
+            }
+            let text = if data.json { json!({ "count": count }) } else { json!(count) };
+            return Ok(writeln!(stdout(), "{text}")?);
+        }
         let mut out = BufWriter::new(stdout().lock());
         while let Some(entry) = entries.next().await? {
             let value = (!self.keys_only).then_some(&*entry.value);
@@ -119,6 +134,9 @@ impl RemoteCommand for Scan {
 
 #[derive(Args)]
 pub struct Watch {
+    /// Only this key
+    #[arg(conflicts_with_all = ["prefix", "start", "end"])]
+    key: Option<OsString>,
     #[command(flatten)]
     range: Range,
     /// Begin after this sequence number instead of now
@@ -134,7 +152,11 @@ pub struct Watch {
 impl RemoteCommand for Watch {
     async fn run(self, client: Client) -> Result<()> {
         let data = &self.data;
-        let (client, range) = (data.scope(&client), self.range.parse(data)?);
+        let range = match self.key.as_deref().map(|key| data.parse(key)).transpose()? {
+            Some(key) => KeyRange::between(&key, [&key[..], b"\0"].concat()),
+            None => self.range.parse(data)?,
+        };
+        let client = data.scope(&client);
         let mut watcher = match self.after {
             Some(sequence) => client.watch_after(range, sequence).await?,
             None => client.watch(range).await?,

@@ -12,7 +12,7 @@ use tierkv_proto::Client;
 
 use super::{
     connection::RemoteCommand,
-    format::escape,
+    escapes::escape,
     output::Output,
     table::{count, latency, percent, size, table},
 };

@@ -6,11 +6,11 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use clap::{ArgGroup, Args};
 use serde_json::json;
-use tierkv_proto::{BatchOutcome, Client, KeyRange};
+use tierkv_proto::{Batch, BatchOutcome, Client, KeyRange};
 
 use super::{
     connection::RemoteCommand,
@@ -84,9 +84,9 @@ fn read_input(data: &Data) -> Result<Bytes> {
 #[derive(Args)]
 #[command(group(ArgGroup::new("keys").required(true).multiple(true).args(["key", "prefix", "start", "end", "all"])))]
 pub struct Delete {
-    /// The key
+    /// The key, or several, which are removed atomically
     #[arg(conflicts_with_all = ["prefix", "start", "end", "all"])]
-    key: Option<OsString>,
+    key: Vec<OsString>,
     #[command(flatten)]
     range: Range,
     /// Every key in the namespace
@@ -103,10 +103,17 @@ impl RemoteCommand for Delete {
     async fn run(self, client: Client) -> Result<()> {
         let data = &self.data;
         let client = data.scope(&client).with_sync(self.sync);
-        let sequence = match &self.key {
-            Some(key) => client.delete(data.parse(key)?).await?,
-            None if self.all => client.delete_range(KeyRange::all()).await?,
-            None => client.delete_range(self.range.parse(data)?).await?,
+        let keys = self.key.iter().map(|key| data.parse(key)).collect::<Result<Vec<_>>>()?;
+        let sequence = match keys.as_slice() {
+            [] if self.all => client.delete_range(KeyRange::all()).await?,
+            [] => client.delete_range(self.range.parse(data)?).await?,
+            [key] => client.delete(key).await?,
+            keys => match keys.iter().fold(client.batch(), Batch::delete).commit().await? {
+                BatchOutcome::Applied(sequence) => sequence,
+                BatchOutcome::ConditionFailed(_) => {
+                    bail!("a batch with no conditions was not applied")
+                }
+            },
         };
         report(data, sequence)
     }

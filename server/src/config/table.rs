@@ -99,9 +99,8 @@ pub fn apply(config: &mut Config, name: &str, value: &OsStr) -> Result<()> {
 
 /// A time with its unit, such as `90s` or `1h 30m`. A bare number is seconds.
 pub fn parse_duration(text: &str) -> Result<Duration> {
-    let duration =
-        text.trim().parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
-    let duration = duration.ok().filter(|duration| *duration >= Duration::from_millis(1));
+    let duration = tierkv::settings::parse_duration(text).ok();
+    let duration = duration.filter(|duration| *duration >= Duration::from_millis(1));
     duration.with_context(|| format!("{text:?} is not a time of 1ms or more, such as 90s or 12h"))
 }
 

@@ -2,6 +2,8 @@
 //!
 //! `h2` flushes after every data frame of 256 bytes or more. A corked socket ignores those
 //! flushes, and the connection's task uncorks it when it has nothing more to answer.
+//!
+//! Reads are rationed too, so that the task gets a turn before `h2` has buffered many frames.
 
 use std::{
     io::{self, IoSlice},
@@ -17,6 +19,9 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 /// Gathered bytes are written once there are this many.
 const GATHER: usize = 32 << 10;
 
+/// Reading pauses after this many bytes, until [`Corked::renew_ration`].
+pub(super) const RATION: usize = 32 << 10;
+
 /// A shared handle on a socket. Only one task uses it, so the lock is never contended.
 pub struct Corked<S>(Arc<Mutex<Inner<S>>>);
 
@@ -25,6 +30,8 @@ struct Inner<S> {
     gathered: BytesMut,
     /// Written since [`Corked::take_progress`].
     written: usize,
+    /// Read since the ration was renewed.
+    read: usize,
 }
 
 impl<S> Clone for Corked<S> {
@@ -35,7 +42,7 @@ impl<S> Clone for Corked<S> {
 
 impl<S: AsyncWrite + Unpin> Corked<S> {
     pub fn new(socket: S) -> Self {
-        Self(Arc::new(Mutex::new(Inner { socket, gathered: BytesMut::new(), written: 0 })))
+        Self(Arc::new(Mutex::new(Inner { socket, gathered: BytesMut::new(), written: 0, read: 0 })))
     }
 
     /// Writes all that was gathered, and frees the buffer so that idle connections cost little.
@@ -44,6 +51,16 @@ impl<S: AsyncWrite + Unpin> Corked<S> {
         ready!(inner.poll_drain(cx))?;
         inner.gathered = BytesMut::new();
         Pin::new(&mut inner.socket).poll_flush(cx)
+    }
+
+    /// Lets reading go on, and says whether it had to pause. Nothing wakes the task in a pause.
+    pub fn renew_ration(&self) -> bool {
+        let mut inner = self.0.lock();
+        let is_spent = inner.read >= RATION;
+        if is_spent {
+            inner.read = 0;
+        }
+        is_spent
     }
 
     /// The bytes that the socket has taken since the last call.
@@ -69,7 +86,14 @@ impl<S: AsyncWrite + Unpin> Inner<S> {
 
 impl<S: AsyncRead + Unpin> AsyncRead for Corked<S> {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context, to: &mut ReadBuf) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0.lock().socket).poll_read(cx, to)
+        let mut inner = self.0.lock();
+        if inner.read >= RATION {
+            return Poll::Pending;
+        }
+        let before = to.filled().len();
+        ready!(Pin::new(&mut inner.socket).poll_read(cx, to))?;
+        inner.read += to.filled().len() - before;
+        Poll::Ready(Ok(()))
     }
 }
 

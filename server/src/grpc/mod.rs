@@ -4,10 +4,14 @@
 //! the life of a stream, and cannot end a stream that the client has stopped reading. Each of
 //! those would break the bound on memory, so calls are framed here, directly on `h2`.
 
+mod compression;
 mod connection;
 mod cork;
 mod deadline;
 mod encode;
+mod faults;
+mod head;
+mod inbox;
 mod mute;
 mod replies;
 mod requests;
@@ -17,6 +21,7 @@ use http::HeaderMap;
 pub use self::{
     connection::{Handler, serve_connection},
     deadline::timeout,
+    faults::is_fault_of_client,
     replies::Replies,
     requests::{Admitted, Requests},
 };

@@ -24,10 +24,11 @@ impl MutingWaker {
 
     /// Drops every wake-up during `work`, from any thread. So afterwards the caller must poll all
     /// that holds this waker.
-    pub fn muted(&self, work: impl FnOnce()) {
+    pub fn muted<T>(&self, work: impl FnOnce() -> T) -> T {
         self.muted.store(true, SeqCst);
-        work();
+        let outcome = work();
         self.muted.store(false, SeqCst);
+        outcome
     }
 }
 

@@ -9,7 +9,12 @@ use prost::{
 };
 use tonic::Status;
 
-use super::PREFIX;
+use super::{
+    PREFIX,
+    compression::{self, Encoding},
+    faults::{malformed, not_one_request},
+    inbox::Inbox,
+};
 use crate::{
     admission::{Allowance, Charge, Lane, Patience, SMALL_MESSAGE, overloaded},
     limits::SizeLimit,
@@ -26,6 +31,8 @@ const FEW_ITEMS: usize = 256;
 
 /// A request of this size never waits: it weighs less than the call that carries it.
 const TINY_REQUEST: usize = 1024;
+/// A compressed request that comes to no more than this is decoded on the spot.
+const QUICKLY_DECODED: usize = 64 << 10;
 
 /// A request with the charges that cover it. Work that may outlive its call must own this.
 pub struct Admitted<M> {
@@ -57,19 +64,25 @@ impl<M> Deref for Admitted<M> {
 
 /// The client's half of a call.
 pub struct Requests {
-    stream: h2::RecvStream,
+    inbox: Inbox,
+    encoding: Encoding,
     allowance: Allowance,
     window: usize,
     limit: SizeLimit,
-    /// The rest of the latest frame, and the size that it had.
+    is_stream: bool,
+    /// The rest of the latest piece from the inbox.
     unread: Bytes,
-    frame_size: usize,
 }
 
 impl Requests {
-    pub(super) fn new(stream: h2::RecvStream, allowance: Allowance, window: usize) -> Self {
+    pub(super) fn new(
+        inbox: Inbox,
+        encoding: Encoding,
+        allowance: Allowance,
+        window: usize,
+    ) -> Self {
         let limit = SizeLimit::default();
-        Self { stream, allowance, window, limit, unread: Bytes::new(), frame_size: 0 }
+        Self { inbox, encoding, allowance, window, limit, is_stream: true, unread: Bytes::new() }
     }
 
     pub fn set_limit(&mut self, limit: SizeLimit) {
@@ -78,23 +91,31 @@ impl Requests {
 
     /// The one message of a call that is not a client stream.
     pub async fn only<M: Message + Default>(mut self) -> Result<Admitted<M>, Status> {
-        let request =
-            self.next::<M>().await?.ok_or_else(|| malformed("the call has no request"))?;
+        self.is_stream = false;
+        let request = self.next::<M>().await?.ok_or_else(not_one_request)?;
         if Patience::default().wait(|| request.is_wanted(), self.fill()).await?? {
-            return Err(malformed("this method takes one request"));
+            return Err(not_one_request());
         }
         Ok(request)
     }
 
     /// The next message, or `None` after the last.
     pub async fn next<M: Message + Default>(&mut self) -> Result<Option<Admitted<M>>, Status> {
-        let Some(len) = self.read_prefix().await? else { return Ok(None) };
-        let mut bytes = self.admit(len).await?;
-        let body = self.read_body(len, &bytes).await?;
+        let Some((is_compressed, len)) = self.read_prefix().await? else { return Ok(None) };
+        let lane = match (is_compressed, lane_for(len)) {
+            (true, Lane::Large) => Lane::LargeCompressed,
+            (true, _) => Lane::Compressed,
+            (false, lane) => lane,
+        };
+        let mut bytes = self.admit(lane, len, len).await?;
+        let mut body = self.read_body(len, &bytes).await?;
+        if is_compressed {
+            (body, bytes) = Box::pin(self.decompress(body, bytes)).await?;
+        }
 
         let count = count_fields(&body)?;
         let items = if count <= FEW_ITEMS {
-            bytes.resize(len + count * ITEM_COST);
+            bytes.resize(body.len() + count * ITEM_COST);
             None
         } else {
             Some(self.allowance.charge(Lane::Lists, count * ITEM_COST).await?)
@@ -103,7 +124,8 @@ impl Requests {
         Ok(Some(Admitted { message, bytes, items }))
     }
 
-    async fn read_prefix(&mut self) -> Result<Option<usize>, Status> {
+    /// Whether the next message is compressed, and its length.
+    async fn read_prefix(&mut self) -> Result<Option<(bool, usize)>, Status> {
         let mut prefix = [0; PREFIX];
         for (index, byte) in prefix.iter_mut().enumerate() {
             if self.unread.is_empty() && !self.fill().await? {
@@ -113,8 +135,10 @@ impl Requests {
         }
         let [compressed, len @ ..] = prefix;
         let len = u32::from_be_bytes(len) as usize;
-        if compressed != 0 {
-            return Err(Status::unimplemented("compressed messages are not supported"));
+        match compressed {
+            0 => {}
+            1 => self.encoding.check()?,
+            _ => return Err(malformed("a message's compression flag is neither 0 nor 1")),
         }
         let SizeLimit { bytes, cause } = self.limit;
         if len > bytes {
@@ -122,11 +146,11 @@ impl Requests {
                 "a request of {len} bytes is over the limit of {bytes} bytes ({cause})"
             )));
         }
-        Ok(Some(len))
+        Ok(Some((compressed == 1, len)))
     }
 
-    async fn admit(&self, len: usize) -> Result<Charge, Status> {
-        let lane = if len > SMALL_MESSAGE { Lane::Large } else { Lane::Requests };
+    /// Charges `len` bytes of a message, of which the client has yet to send up to `unsent`.
+    async fn admit(&self, lane: Lane, len: usize, unsent: usize) -> Result<Charge, Status> {
         if len <= TINY_REQUEST {
             return Ok(self.allowance.empty(lane));
         }
@@ -134,9 +158,39 @@ impl Requests {
             return Ok(charge);
         }
         // Meanwhile the client may fill the stream's window, and no more.
-        let waiting = self.allowance.try_charge(Lane::Waiting, self.window);
-        let _waiting = waiting.ok_or_else(overloaded)?;
+        let mut buffered = self.window;
+        if !self.is_stream {
+            self.inbox.expect_at_most(unsent);
+            buffered = buffered.min(unsent);
+        }
+        let _waiting = self.allowance.try_charge(Lane::Waiting, buffered).ok_or_else(overloaded)?;
         self.allowance.charge(lane, len).await
+    }
+
+    /// The message inside `body`, which is limited and charged as if it had been sent plain.
+    async fn decompress(&self, body: Bytes, held: Charge) -> Result<(Bytes, Charge), Status> {
+        let (encoding, SizeLimit { bytes: most, cause }) = (self.encoding, self.limit);
+        if body.len() <= QUICKLY_DECODED
+            && let Some(message) =
+                encoding.decode(&body, 4 * body.len(), most.min(QUICKLY_DECODED))?
+            && let Some(charge) = self.allowance.try_charge(Lane::Requests, message.len())
+        {
+            return Ok((message, charge));
+        }
+        // It is decoded twice, since memory is admitted only for a known size.
+        let measure = move || Ok((encoding.measure(&body, most)?, body, held));
+        let (len, body, held) = compression::on_thread(measure).await?;
+        if len > most {
+            return Err(Status::resource_exhausted(format!(
+                "a request is over the limit of {most} bytes ({cause}) once decompressed"
+            )));
+        }
+        let charge = self.admit(lane_for(len), len, 0).await?;
+        compression::on_thread(move || {
+            let (_held, message) = (held, encoding.decode(&body, len, len)?);
+            Ok((message.ok_or_else(|| Status::internal("a request changed its size"))?, charge))
+        })
+        .await
     }
 
     async fn read_body(&mut self, len: usize, charge: &Charge) -> Result<Bytes, Status> {
@@ -159,17 +213,17 @@ impl Requests {
     /// Waits for unread bytes. Returns false at the end of the stream.
     async fn fill(&mut self) -> Result<bool, Status> {
         while self.unread.is_empty() {
-            // This fails only on a stream that has been reset, which the next line reports.
-            let _ =
-                self.stream.flow_control().release_capacity(std::mem::take(&mut self.frame_size));
-            let Some(frame) = poll_fn(|cx| self.stream.poll_data(cx)).await else {
-                return Ok(false);
-            };
-            self.unread = frame.map_err(|_| super::replies::client_gone())?;
-            self.frame_size = self.unread.len();
+            match poll_fn(|cx| self.inbox.poll_next(cx)).await? {
+                Some(piece) => self.unread = piece,
+                None => return Ok(false),
+            }
         }
         Ok(true)
     }
+}
+
+fn lane_for(len: usize) -> Lane {
+    if len > SMALL_MESSAGE { Lane::Large } else { Lane::Requests }
 }
 
 /// Two bytes on the wire can decode to hundreds in memory, so items are counted first.
@@ -181,7 +235,8 @@ fn count_fields(mut body: &[u8]) -> Result<usize, Status> {
         skip_field(wire_type, tag, &mut body, DecodeContext::default()).map_err(undecodable)?;
         count += 1;
         if count > MAX_ITEMS + OTHER_FIELDS {
-            return Err(malformed(format!("a request may hold at most {MAX_ITEMS} items")));
+            let why = format!("a request may hold at most {MAX_ITEMS} items");
+            return Err(Status::invalid_argument(why));
         }
     }
     Ok(count)
@@ -193,8 +248,4 @@ fn undecodable(error: prost::DecodeError) -> Status {
 
 fn cut_short() -> Status {
     malformed("the request ends in the middle of a message")
-}
-
-fn malformed(why: impl Into<String>) -> Status {
-    Status::invalid_argument(why)
 }

@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use tierkv::{Error, ErrorKind, KeyRange};
+use tierkv_proto::v1;
 use tonic::{Code, Status};
 
 use super::Service;
@@ -29,6 +30,10 @@ pub fn status(error: Error) -> Status {
     Status::new(code, &message[..message.floor_char_boundary(MAX_MESSAGE)])
 }
 
+pub fn stopping() -> Status {
+    Status::unavailable("the server is stopping")
+}
+
 /// The bytes that a read needs, if it failed for want of them.
 pub fn needed_bytes(error: &Error) -> Option<usize> {
     error.needed_bytes().map(|bytes| bytes as usize)
@@ -46,6 +51,16 @@ pub fn duration(milliseconds: u64) -> Option<Duration> {
 pub fn unix_milliseconds(time: Option<SystemTime>) -> u64 {
     let since_1970 = time.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok());
     since_1970.map_or(0, |duration| duration.as_millis().try_into().unwrap_or(u64::MAX))
+}
+
+pub fn backup_info(backup: tierkv::BackupInfo) -> v1::BackupInfo {
+    v1::BackupInfo {
+        incremental: backup.is_incremental,
+        taken_at_ms: unix_milliseconds(Some(backup.taken_at)),
+        bytes: backup.bytes,
+        own_bytes: backup.own_bytes,
+        name: backup.name,
+    }
 }
 
 impl Service {

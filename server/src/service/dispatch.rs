@@ -6,7 +6,7 @@ use prost::Message;
 use tokio::task::coop::unconstrained;
 use tonic::{Code, Status};
 
-use super::{Method, Service, reflection};
+use super::{Method, Service, convert, reflection};
 use crate::{
     auth::{Credential, Role},
     grpc::{self, Admitted, Call, Handler, Replies, Requests},
@@ -16,11 +16,12 @@ use crate::{
 /// The largest request to the health and reflection services.
 const STANDARD_LIMIT: SizeLimit = SizeLimit { bytes: 1024, cause: "fixed for this service" };
 
-/// Who makes a call, and the role that it began with.
+/// Who makes a call, the role that it began with, and how long it will wait.
 #[derive(Clone, Copy)]
 struct Caller<'a> {
     credential: &'a Credential,
     role: Role,
+    deadline: Option<Instant>,
 }
 
 impl Handler for Arc<Service> {
@@ -51,6 +52,7 @@ impl Service {
         mut requests: Requests,
         replies: &Replies,
     ) -> Result<(), Status> {
+        check_deadline(deadline)?;
         let (role, _slot) = match method.role() {
             None => (Role::ReadOnly, self.probes.take()?),
             Some(needed) => {
@@ -60,7 +62,9 @@ impl Service {
             }
         };
         requests.set_limit(match method {
-            Method::HealthCheck | Method::HealthWatch | Method::Reflection => STANDARD_LIMIT,
+            Method::HealthCheck | Method::HealthList | Method::HealthWatch | Method::Reflection => {
+                STANDARD_LIMIT
+            }
             _ => self.request_limit(),
         });
         // Dropping the answer frees all that it holds. The other branches are only ever polled,
@@ -68,7 +72,7 @@ impl Service {
         // it has spent the task's budget, which must not blind them.
         tokio::select! {
             biased;
-            outcome = self.answer(method, Caller { credential, role }, requests, replies) => outcome,
+            outcome = self.answer(method, Caller { credential, role, deadline }, requests, replies) => outcome,
             reason = replies.cancelled() => Err(reason),
             reason = unconstrained(expiry(deadline)) => Err(reason),
             reason = async { Box::pin(unconstrained(self.interruption(method, credential, role))).await },
@@ -79,7 +83,7 @@ impl Service {
     /// Returns when the server stops, or the caller's token does.
     async fn interruption(&self, method: Method, credential: &Credential, role: Role) -> Status {
         tokio::select! {
-            () = self.stopping.cancelled() => Status::unavailable("the server is stopping"),
+            () = self.stopping.cancelled() => convert::stopping(),
             reason = self.security.revoked(credential, role), if method.role().is_some() => reason,
         }
     }
@@ -91,6 +95,7 @@ impl Service {
         caller: Caller<'_>,
     ) -> Result<Admitted<M>, Status> {
         let request = requests.only().await?;
+        check_deadline(caller.deadline)?;
         self.security.confirm(caller.credential, caller.role).map(|()| request)
     }
 
@@ -153,6 +158,11 @@ impl Service {
             Method::Compact => small_reply!(compact),
             Method::Configure => small_reply!(configure),
             Method::Backup => own_reply!(backup),
+            Method::ListBackups => own_reply!(list_backups),
+            Method::VerifyBackup => small_reply!(verify_backup),
+            Method::RemoveBackup => small_reply!(remove_backup),
+            Method::PruneBackups => own_reply!(prune_backups),
+            Method::HealthList => self.list_health(requests.only().await?, replies).await,
             Method::HealthWatch => self.watch_health(requests.only().await?, replies).await,
             Method::Reflection => reflection::answer(requests, replies).await,
         }
@@ -163,7 +173,10 @@ impl Service {
         let elapsed = started.elapsed();
         self.metrics.observe(method as usize, code, elapsed);
         match outcome {
-            Err(status) if matches!(code, Code::Internal | Code::DataLoss) => {
+            Err(status)
+                if matches!(code, Code::Internal | Code::DataLoss)
+                    && !grpc::is_fault_of_client(status) =>
+            {
                 tracing::error!(?method, ?code, error = status.message(), "a call failed");
             }
             _ => tracing::debug!(?method, ?code, ?elapsed, "call"),
@@ -174,5 +187,18 @@ impl Service {
 async fn expiry(deadline: Option<Instant>) -> Status {
     let Some(deadline) = deadline else { return pending().await };
     tokio::time::sleep_until(deadline.into()).await;
+    deadline_passed()
+}
+
+/// A call that never waits would not meet [`expiry`].
+fn check_deadline(deadline: Option<Instant>) -> Result<(), Status> {
+    if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
+        Err(deadline_passed())
+    } else {
+        Ok(())
+    }
+}
+
+fn deadline_passed() -> Status {
     Status::deadline_exceeded("the deadline passed")
 }

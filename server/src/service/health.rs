@@ -1,5 +1,7 @@
 //! The standard `grpc.health.v1` service.
 
+use std::collections::BTreeMap;
+
 use tierkv::ErrorKind;
 use tokio::sync::watch;
 use tonic::Status;
@@ -7,8 +9,18 @@ use tonic_health::pb::{
     HealthCheckRequest, HealthCheckResponse, health_check_response::ServingStatus,
 };
 
-use super::Service;
+use super::{Service, convert::stopping};
 use crate::grpc::{Admitted, Replies};
+
+/// The empty name stands for the whole server.
+const SERVICES: [&str; 2] = ["", "tierkv.v1.Kv"];
+
+/// The reply to `List`, which tonic's copy of the service lacks.
+#[derive(prost::Message)]
+struct HealthListResponse {
+    #[prost(btree_map = "string, message", tag = "1")]
+    statuses: BTreeMap<String, HealthCheckResponse>,
+}
 
 /// Why the database refuses writes, if it does.
 pub struct Health(watch::Sender<Option<ErrorKind>>);
@@ -36,11 +48,21 @@ impl Service {
     }
 
     fn serving_status(&self, service: &str) -> ServingStatus {
-        match service {
-            "" | "tierkv.v1.Kv" if self.is_serving() => ServingStatus::Serving,
-            "" | "tierkv.v1.Kv" => ServingStatus::NotServing,
-            _ => ServingStatus::ServiceUnknown,
+        match SERVICES.contains(&service) {
+            false => ServingStatus::ServiceUnknown,
+            true if self.is_serving() && !self.stopping.is_cancelled() => ServingStatus::Serving,
+            true => ServingStatus::NotServing,
         }
+    }
+
+    pub(super) async fn list_health(
+        &self,
+        _: Admitted<()>,
+        replies: &Replies,
+    ) -> Result<(), Status> {
+        let status = |name| HealthCheckResponse { status: self.serving_status(name).into() };
+        let statuses = SERVICES.map(|name| (name.to_owned(), status(name))).into();
+        replies.send_small(HealthListResponse { statuses }).await
     }
 
     pub(super) async fn check_health(
@@ -64,12 +86,16 @@ impl Service {
         let mut changes = self.health.0.subscribe();
         let mut reported = None;
         loop {
+            let is_stopping = self.stopping.is_cancelled();
             let status = self.serving_status(&service);
             if reported.replace(status) != Some(status) {
                 replies.send_small(HealthCheckResponse { status: status.into() }).await?;
             }
+            if is_stopping {
+                return Err(stopping());
+            }
             // The sender lives as long as `self`.
-            let _ = changes.changed().await;
+            self.stopping.run_until_cancelled(changes.changed()).await;
         }
     }
 }

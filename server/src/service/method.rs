@@ -9,18 +9,25 @@ macro_rules! methods {
         pub enum Method {
             $($method,)*
             HealthCheck,
+            HealthList,
             HealthWatch,
             Reflection,
         }
 
         impl Method {
-            pub const ALL: &[Self] =
-                &[$(Self::$method,)* Self::HealthCheck, Self::HealthWatch, Self::Reflection];
+            pub const ALL: &[Self] = &[
+                $(Self::$method,)*
+                Self::HealthCheck,
+                Self::HealthList,
+                Self::HealthWatch,
+                Self::Reflection,
+            ];
 
             pub fn from_path(path: &str) -> Option<Self> {
                 Some(match path {
                     $(concat!("/tierkv.v1.Kv/", stringify!($method)) => Self::$method,)*
                     "/grpc.health.v1.Health/Check" => Self::HealthCheck,
+                    "/grpc.health.v1.Health/List" => Self::HealthList,
                     "/grpc.health.v1.Health/Watch" => Self::HealthWatch,
                     "/grpc.reflection.v1.ServerReflection/ServerReflectionInfo"
                     | "/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo" => {
@@ -35,7 +42,7 @@ macro_rules! methods {
                 match self {
                     $(Self::$method => Some($role),)*
                     Self::Reflection => Some(Role::ReadOnly),
-                    Self::HealthCheck | Self::HealthWatch => None,
+                    Self::HealthCheck | Self::HealthList | Self::HealthWatch => None,
                 }
             }
         }
@@ -65,12 +72,17 @@ methods! {
     Compact: Role::Admin,
     Configure: Role::Admin,
     Backup: Role::Admin,
+    ListBackups: Role::Admin,
+    VerifyBackup: Role::Admin,
+    RemoveBackup: Role::Admin,
+    PruneBackups: Role::Admin,
 }
 
 impl Method {
     /// Whether a call may last for as long as its client likes. A stop ends these; others finish.
+    /// A health watch ends by itself, once it has said so.
     pub fn is_open_ended(self) -> bool {
         use Method::*;
-        matches!(self, Scan | Watch | Pipeline | Backup | Compact | HealthWatch | Reflection)
+        matches!(self, Scan | Watch | Pipeline | Backup | VerifyBackup | Compact | Reflection)
     }
 }

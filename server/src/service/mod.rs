@@ -24,7 +24,7 @@ use tierkv::{Db, Namespace, Reader};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
-pub use self::{blocking::BLOCKING_THREADS, method::Method, stats::Stats};
+pub use self::{blocking::BLOCKING_THREADS, convert::backup_info, method::Method, stats::Stats};
 use self::{
     blocking::Workers, convert::status, health::Health, large_values::LargeValues, leases::Leases,
 };

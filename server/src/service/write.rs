@@ -1,6 +1,6 @@
 //! Writes. Small ones are applied on the runtime when that needs no waiting.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::UNIX_EPOCH};
 
 use tierkv::{Batch, Condition, ErrorKind, KeyRange, Reader, Swap, WriteOptions};
 use tierkv_proto::v1::{self, condition::Test, mutation::Kind};
@@ -170,9 +170,10 @@ impl Service {
         let (key, value) = (put.key.clone(), put.value.clone());
         self.address(batch, &put.namespace, put.sync)?;
         self.large_values.note(&key, value.len());
-        match duration(put.ttl_ms) {
-            Some(ttl) => batch.put_with_ttl(key, value, ttl),
-            None => batch.put(key, value),
+        match (duration(put.expires_at_ms), duration(put.ttl_ms)) {
+            (Some(since_1970), _) => batch.put_until(key, value, UNIX_EPOCH + since_1970),
+            (None, Some(ttl)) => batch.put_with_ttl(key, value, ttl),
+            (None, None) => batch.put(key, value),
         };
         Ok(())
     }

@@ -62,6 +62,50 @@ fn binary_data_survives_pipes_hex_and_json() {
 }
 
 #[test]
+fn printed_keys_are_accepted_back() {
+    let server = small().start();
+    let tierkv = |line: &str| output(&server, line);
+    for key in ["00ff", "00ff00", "433a5c62", "433a5c62ff", "433a5c6e", "5c783030"] {
+        tierkv(&format!("put --hex {key} 76"));
+    }
+    let all = tierkv("scan --keys-only");
+    let keys: Vec<_> = all.lines().collect();
+    assert_eq!(keys, [r"\x00\xff", r"\x00\xff\x00", r"C:\\b", r"C:\\b\xff", r"C:\\n", r"\\x00"]);
+    for (index, key) in keys.iter().enumerate() {
+        assert!(
+            tierkv(&format!("scan --keys-only --after {key}"))
+                .lines()
+                .eq(keys[index + 1..].to_vec())
+        );
+        assert_eq!(tierkv(&format!("get --escaped {key}")), "v");
+    }
+    // Elsewhere a backslash stands for itself.
+    assert_eq!(tierkv(r"get C:\n"), "v");
+    assert_eq!(tierkv(r"scan --count --after C:\b"), "3\n");
+    run(&mut server.cli(["get", r"C:\\b"])).failure(1, "--escaped");
+    run(&mut server.cli(["get", "--escaped", r"C:\b"])).failure(2, "backslash");
+}
+
+#[test]
+fn common_habits_work() {
+    let folder = tempfile::tempdir().unwrap();
+    let tier = ["--pmem-size", "16MiB", "--pmem-period", "1min30s", "--max-snapshot-lease", "1.5h"];
+    let server = small().flag("--pmem", folder.path().join("tier")).args(tier).start();
+    let tierkv = |line: &str| {
+        let line = line.replace('@', server.endpoint());
+        run(command("tierkv").args(line.split(' '))).success()
+    };
+    for key in ["a", "ab", "b", "c"] {
+        tierkv(&format!("--endpoint @ put {key} 1"));
+    }
+    assert_eq!(tierkv("--timeout 1min30s namespace --endpoint=@ list"), "default\n");
+    assert_eq!(tierkv("--endpoint @ -n default scan --count"), "4\n");
+    tierkv("--endpoint @ delete a b");
+    assert_eq!(tierkv("--json --endpoint @ scan --count --prefix a"), "{\"count\":1}\n");
+    assert_eq!(tierkv("--endpoint @ watch a --after 0 --limit 2"), "1\tput\ta\t1\n6\tdelete\ta\n");
+}
+
+#[test]
 fn a_server_is_managed() {
     let mut server = small().start();
     let tierkv = |line| output(&server, line);

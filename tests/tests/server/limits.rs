@@ -157,9 +157,9 @@ async fn overload_is_back_pressure_and_then_refusal() {
     let server = small().flag("--max-in-flight", "4MiB").start();
     let client = server.client().await;
     let mut puts = JoinSet::new();
-    for index in 0..40 {
+    for index in 0..200 {
         let client = client.clone();
-        puts.spawn(async move { (index, client.put([index], noise(0, MIB)).await) });
+        puts.spawn(async move { (index, client.put([index], noise(0, MIB / 4)).await) });
     }
     let (mut stored, mut refused) = (0, 0);
     for (index, outcome) in puts.join_all().await {
@@ -171,7 +171,7 @@ async fn overload_is_back_pressure_and_then_refusal() {
             refused += 1;
         }
     }
-    assert!(stored > 2 && refused > 0, "{stored} were stored and {refused} refused");
+    assert!(stored >= 64 && refused > 0, "{stored} were stored and {refused} refused");
     wait_for_stat(&client, "/server/in_flight_bytes/used", 0).await;
 }
 

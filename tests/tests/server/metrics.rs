@@ -6,7 +6,7 @@ use std::{
 };
 
 use tierkv_proto::KeyRange;
-use tierkv_tests::{Server, eventually, run};
+use tierkv_tests::{Server, eventually, repository, run};
 
 use crate::support::{folders, load, row, small};
 
@@ -82,4 +82,21 @@ async fn upkeep_shows_what_it_did_and_why() {
         table.lines().any(|line| line.starts_with("drop_tables") && line.contains("dead_bytes")),
         "{table}"
     );
+}
+
+#[tokio::test]
+async fn every_metric_in_the_alert_rules_exists() {
+    let server = small().args(["--metrics-listen", "127.0.0.1:0"]).start();
+    server.client().await.with_namespace("missing").get("key").await.unwrap_err();
+    let rules = std::fs::read_to_string(repository().join("server/dist/alerts.yml")).unwrap();
+    let words = rules.split(|it: char| !it.is_ascii_alphanumeric() && it != '_');
+    let names: Vec<_> = words.filter(|word| word.starts_with("tierkv_")).collect();
+    assert!(names.len() > 10);
+    eventually("every metric is there", async || {
+        let metrics = fetch(&server, "/metrics");
+        let exists =
+            |name: &&str| metrics.lines().any(|line| line.split(['{', ' ']).next() == Some(name));
+        names.iter().all(exists).then_some(())
+    })
+    .await;
 }

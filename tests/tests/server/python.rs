@@ -4,7 +4,7 @@ use std::{path::Path, process::Command};
 
 use tierkv_tests::{binary, repository, run};
 
-use crate::support::Credentials;
+use crate::support::{Credentials, standard};
 
 fn python() -> String {
     let mut install = Command::new(repository().join("scripts/python-env.sh"));
@@ -42,7 +42,7 @@ fn a_python_client_uses_every_method_over_tls_with_a_token() {
     assert_eq!(example, "fruit/apple is red\nfruit/apple = red\nfruit/plum = blue\n");
     assert_eq!(
         script("tests/python/every_method.py", &credentials.path("tokens")),
-        "22 methods used and refused\n"
+        "26 methods used and refused\n"
     );
 }
 
@@ -61,4 +61,21 @@ fn the_python_package_passes_its_tests_once_installed_from_its_wheel() {
         .env("TIERKV_BINARY", binary("tierkv"))
         .env("TIERKV_CREDENTIALS", credentials.path("")))
     .success();
+}
+
+#[test]
+fn grpcio_gets_what_the_grpc_documents_promise() {
+    let python = python();
+    for scenario in ["requests", "services", "stop", "revocation"] {
+        let credentials = Credentials::new();
+        let server = standard().flag("--tokens", credentials.path("tokens")).start();
+        run(Command::new(&python)
+            .arg("-B")
+            .arg(repository().join("tests/python/protocol.py"))
+            .args([scenario, server.endpoint(), &server.pid().to_string()])
+            .arg(credentials.path("tokens"))
+            .env("PYTHONPATH", repository().join("clients/python/src"))
+            .env("no_grpc_proxy", "127.0.0.1"))
+        .success();
+    }
 }

@@ -22,6 +22,11 @@ pub fn small() -> ServerBuilder {
     Server::builder().flag("--memory", "128MiB")
 }
 
+/// A server whose limits are those that the manual gives as examples.
+pub fn standard() -> ServerBuilder {
+    Server::builder().flag("--memory", "256MiB")
+}
+
 /// Bytes that do not compress.
 pub fn noise(seed: u64, len: usize) -> Bytes {
     let mut bytes = vec![0; len];

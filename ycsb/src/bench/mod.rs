@@ -7,6 +7,7 @@ mod devices;
 mod files;
 mod growth;
 mod grpc;
+mod import;
 mod jobs;
 mod log;
 mod namespaces;
@@ -40,6 +41,8 @@ enum Command {
     Log(log::Log),
     /// A cached Get beside the health check, and the pipeline beside unary calls
     Grpc(grpc::Grpc),
+    /// `tierkv import` beside batched puts, and its memory at ten times the size
+    Import(import::Import),
     /// Replay page numbers through the real cache and print its hit ratio
     Replay(replay::Replay),
     /// Cached random reads beside pread on the kernel's cache
@@ -83,6 +86,7 @@ pub(crate) fn main() -> Result<()> {
         Command::Growth(bench) => bench.run(),
         Command::Log(bench) => bench.run(),
         Command::Grpc(bench) => bench.run(),
+        Command::Import(bench) => bench.run(),
         Command::Replay(bench) => bench.run(),
         Command::CachedReads(bench) => bench.run(),
         Command::Files(bench) => bench.run(),

@@ -1,6 +1,7 @@
 //! The real server, as a child process on loopback.
 
 use std::fs::{self, File};
+use std::path::PathBuf;
 use std::process::{Child, Command};
 use std::time::Duration;
 
@@ -9,12 +10,17 @@ use anyhow::{Context, Result, ensure};
 use crate::interrupt;
 use crate::rig::Scratch;
 
-/// The `tierkv` that lies beside this program, serving until this is dropped.
+/// The `tierkv` that lies beside this program.
+pub(super) fn program() -> Result<PathBuf> {
+    Ok(std::env::current_exe()?.with_file_name("tierkv"))
+}
+
+/// It serves until this is dropped.
 pub(super) struct Server(Child);
 
 impl Server {
     pub fn start(scratch: &Scratch) -> Result<(Self, String)> {
-        let program = std::env::current_exe()?.with_file_name("tierkv");
+        let program = program()?;
         let log = scratch.join("log");
         let child = Command::new(&program)
             .args(["serve", "--listen", "127.0.0.1:0", "--memory", "1GiB", "--log-format", "json"])

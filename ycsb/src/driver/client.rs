@@ -204,8 +204,13 @@ impl<'a> Client<'a> {
         self.choose_key();
         let length = self.workload.scan_length.draw(&mut self.rng);
         let start = self.shared.clock.raw();
-        let result = self.session.scan(&self.key, length).map(|records| records > 0);
-        self.finish(Metric::Scan, start, result);
+        let result = self.session.scan(&self.key, length);
+        let each =
+            result.as_ref().ok().and_then(|&records| self.since(start).checked_div(records as u64));
+        self.finish(Metric::Scan, start, result.map(|records| records > 0));
+        if let Some(each) = each {
+            self.tally.record(Since::Start, Metric::ScanPerRecord, Outcome::Ok, each);
+        }
     }
 
     /// Records a request whose `result` says whether its record was there.

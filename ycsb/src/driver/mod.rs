@@ -2,6 +2,7 @@
 
 pub(crate) mod cli;
 mod client;
+mod hdr_files;
 mod plan;
 mod report;
 mod shared;
@@ -19,6 +20,7 @@ use anyhow::{Context, Result, bail};
 use fastrand::Rng;
 use parking_lot::RwLock;
 
+use self::hdr_files::HdrFiles;
 pub(crate) use self::plan::{Phase, Plan};
 use self::shared::{NAP, Shared};
 pub(crate) use self::status::Progress;
@@ -36,6 +38,8 @@ pub(crate) struct Results {
     pub elapsed: Duration,
     pub tally: Tally,
     first_error: Option<String>,
+    /// It does not cost the run its report.
+    hdr_error: Option<anyhow::Error>,
 }
 
 impl Results {
@@ -61,7 +65,7 @@ impl Results {
                  dataintegrity=true too, with the same recordcount and fields"
             );
         }
-        Ok(())
+        self.hdr_error.as_ref().map_or(Ok(()), |error| bail!("{error:#}"))
     }
 }
 
@@ -91,7 +95,7 @@ impl<'a> Driver<'a> {
             })?;
             let (tally, first_error) =
                 (driver.shared.take_tally(), driver.shared.first_error.lock().take());
-            let unmeasured = Results { operations: 0, elapsed: Duration::ZERO, tally, first_error };
+            let unmeasured = Results { tally, first_error, ..Results::default() };
             unmeasured.check().context("while warming up")?;
             driver.shared.finished.iter().for_each(|count| count.store(0, Ordering::SeqCst));
         }
@@ -101,6 +105,12 @@ impl<'a> Driver<'a> {
     pub fn measure(mut self) -> Result<Results> {
         let plan = self.shared.plan;
         let mut tally = Tally::default();
+        let (mut hdr_files, mut hdr_error) = (plan.hdr_prefix.as_deref().map(HdrFiles::new), None);
+        let mut log = |elapsed, interval: &Tally| {
+            let added =
+                hdr_files.as_mut().map(|it| it.add(elapsed, plan.style.latencies(interval)));
+            hdr_error = hdr_error.take().or(added.and_then(Result::err));
+        };
         let elapsed = self.drive(plan.operations, plan.target, |shared, status, elapsed| {
             let left = plan.time_limit.map_or(TICK, |limit| limit.saturating_sub(elapsed));
             if left.is_zero() {
@@ -117,17 +127,20 @@ impl<'a> Driver<'a> {
             std::thread::sleep(left.min(2 * NAP));
             let interval = shared.take_tally();
             status.print_line(elapsed, operations, &interval);
+            log(elapsed, &interval);
             tally.add(&interval);
             Duration::ZERO
         })?;
         let (operations, rest) = (self.shared.operations(), self.shared.take_tally());
         self.status.print_line(elapsed, operations, &rest);
+        log(elapsed, &rest);
         tally.add(&rest);
         Ok(Results {
             operations,
             elapsed,
             tally,
             first_error: self.shared.first_error.into_inner(),
+            hdr_error,
         })
     }
 

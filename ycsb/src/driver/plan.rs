@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
+use super::hdr_files;
 use super::report::ReportStyle;
 use crate::properties::Properties;
 use crate::workload::{MAX_COUNT, Workload};
@@ -34,6 +35,10 @@ pub(crate) struct Plan {
     pub sync_writes: bool,
     pub insert_retries: u64,
     pub insert_retry_interval: Duration,
+    /// Whether a load goes on past a record that could not be stored.
+    pub keeps_loading: bool,
+    /// What comes before the name of each HDR file, if there are to be any.
+    pub hdr_prefix: Option<String>,
     pub seed: u64,
     pub status_interval: Duration,
     pub style: ReportStyle,
@@ -74,6 +79,10 @@ impl Plan {
             sync_writes: properties.flag("syncwrites")?.unwrap_or(false),
             insert_retries: retries.unwrap_or(0),
             insert_retry_interval: insert_retry_interval.unwrap_or(Duration::from_secs(3)),
+            keeps_loading: properties
+                .flag("core_workload_insertion_keep_going_on_error")?
+                .unwrap_or(false),
+            hdr_prefix: hdr_files::prefix(properties)?,
             seed: properties.integer("seed", 0..=u64::MAX)?.unwrap_or_else(|| fastrand::u64(..)),
             status_interval: status_interval.unwrap_or(Duration::from_secs(10)),
             style: ReportStyle::from_properties(properties)?,

@@ -61,7 +61,7 @@ impl ReportStyle {
         let failures = Outcome::ALL.into_iter().skip(1);
         Ok(Self {
             format: format.unwrap_or(Format::Text),
-            percentiles: percentiles.unwrap_or_else(|| vec![95.0, 99.0]),
+            percentiles: percentiles.unwrap_or_else(|| vec![50.0, 95.0, 99.0]),
             intervals: intervals.unwrap_or(&[Since::Start]),
             apart: failures.filter(|outcome| each || is_listed(outcome.name())).collect(),
         })
@@ -113,15 +113,21 @@ impl ReportStyle {
     /// The part of a status line that describes one interval.
     pub fn summary(&self, tally: &Tally) -> String {
         let describe = |Section { name, latencies, .. }: Section| {
-            let [min, p90, p99, p999, p9999, max] = [0.0, 90.0, 99.0, 99.9, 99.99, 100.0]
-                .map(|percentile| latencies.percentile_us(percentile) as u64);
+            let [min, p50, p90, p99, p999, p9999, max] =
+                [0.0, 50.0, 90.0, 99.0, 99.9, 99.99, 100.0]
+                    .map(|percentile| latencies.percentile_us(percentile) as u64);
             let (count, mean) = (latencies.count(), latencies.mean_us());
             format!(
-                " [{name}: Count={count}, Max={max}, Min={min}, Avg={mean:.2}, 90={p90}, 99={p99}, \
-                 99.9={p999}, 99.99={p9999}]"
+                " [{name}: Count={count}, Max={max}, Min={min}, Avg={mean:.2}, 50={p50}, 90={p90}, \
+                 99={p99}, 99.9={p999}, 99.99={p9999}]"
             )
         };
         self.sections(tally).into_iter().map(describe).collect()
+    }
+
+    /// The latencies under each heading.
+    pub fn latencies(&self, tally: &Tally) -> impl Iterator<Item = (String, Latencies)> {
+        self.sections(tally).into_iter().map(|section| (section.name, section.latencies))
     }
 
     fn sections(&self, tally: &Tally) -> Vec<Section> {
@@ -209,6 +215,7 @@ mod tests {
 [READ], AverageLatency(us), 5.5
 [READ], MinLatency(us), 2
 [READ], MaxLatency(us), 9
+[READ], 50thPercentileLatency(us), 2
 [READ], 95thPercentileLatency(us), 9
 [READ], 99thPercentileLatency(us), 9
 [READ], Return=OK, 2
@@ -217,6 +224,7 @@ mod tests {
 [READ-FAILED], AverageLatency(us), 4.0
 [READ-FAILED], MinLatency(us), 4
 [READ-FAILED], MaxLatency(us), 4
+[READ-FAILED], 50thPercentileLatency(us), 4
 [READ-FAILED], 95thPercentileLatency(us), 4
 [READ-FAILED], 99thPercentileLatency(us), 4
 ";

@@ -9,17 +9,19 @@ pub(crate) enum Metric {
     Update,
     Insert,
     Scan,
+    ScanPerRecord,
     ReadModifyWrite,
     Verify,
     Cleanup,
 }
 
 impl Metric {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::Read,
         Self::Update,
         Self::Insert,
         Self::Scan,
+        Self::ScanPerRecord,
         Self::ReadModifyWrite,
         Self::Verify,
         Self::Cleanup,
@@ -31,6 +33,7 @@ impl Metric {
             Self::Update => "UPDATE",
             Self::Insert => "INSERT",
             Self::Scan => "SCAN",
+            Self::ScanPerRecord => "SCAN-LATENCY-PER-RECORD",
             Self::ReadModifyWrite => "READ-MODIFY-WRITE",
             Self::Verify => "VERIFY",
             Self::Cleanup => "CLEANUP",

@@ -151,6 +151,36 @@ fn a_load_ends_at_a_failed_insert_unless_retries_get_it_through() {
 }
 
 #[test]
+fn a_load_can_be_told_to_go_on_past_failures() {
+    let store = Memory { puts_to_fail: 3.into(), ..Memory::default() };
+    let results =
+        run(&store, Phase::Load, "workloada", "core_workload_insertion_keep_going_on_error=true");
+    assert_eq!(
+        (results.tally.count(Metric::Insert, Outcome::Error), store.records.lock().len()),
+        (3, 97)
+    );
+    assert!(results.check().is_err());
+}
+
+#[test]
+fn scans_are_timed_by_the_record_and_each_heading_gets_an_hdr_file() {
+    use hdrhistogram::serialization::interval_log::{IntervalLogIterator, LogEntry};
+
+    let folder = tempfile::tempdir().unwrap();
+    let files = format!(
+        "hdrhistogram.fileoutput=true hdrhistogram.output.path={}/e-",
+        folder.path().display()
+    );
+    let results = run(&loaded(""), Phase::Run, "workloade", &format!("operationcount=200 {files}"));
+    assert_eq!(ok(&results, Metric::ScanPerRecord), ok(&results, Metric::Scan));
+    for name in ["SCAN", "SCAN-LATENCY-PER-RECORD", "INSERT"] {
+        let log = std::fs::read(folder.path().join(format!("e-{name}.hdr"))).unwrap();
+        let entries = IntervalLogIterator::new(&log).map(Result::unwrap);
+        assert_eq!(entries.filter(|entry| matches!(entry, LogEntry::Interval(_))).count(), 1);
+    }
+}
+
+#[test]
 fn the_warm_up_is_made_but_not_counted() {
     let store = loaded("");
     let extra = "warmupcount=50 operationcount=7 readproportion=0 threadcount=2";

@@ -45,7 +45,7 @@ impl<'a> Worker<'a> {
             }
             match plan.phase {
                 Phase::Run => self.client.transact(),
-                Phase::Load if self.load_one() => {}
+                Phase::Load if self.load_one() || plan.keeps_loading => {}
                 Phase::Load => {
                     self.shared.stop();
                     break;

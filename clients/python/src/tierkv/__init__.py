@@ -19,7 +19,7 @@ from ._errors import (
     Unavailable,
 )
 from ._operations import Absent, CompareAndSwap, Delete, DeleteRange, Equals, Exists, Get, Put
-from ._results import Entry, Event, NamespaceInfo, Settings, Swap
+from ._results import BackupInfo, Entry, Event, NamespaceInfo, Settings, Swap
 
 __all__ = [
     "Absent",
@@ -27,6 +27,7 @@ __all__ = [
     "AsyncClient",
     "AsyncSnapshot",
     "AsyncWatch",
+    "BackupInfo",
     "Client",
     "CompareAndSwap",
     "ConditionFailed",

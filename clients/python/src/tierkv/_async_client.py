@@ -12,7 +12,16 @@ from ._arguments import Data, Duration
 from ._async_connection import AsyncConnection, AsyncStream
 from ._errors import Error, Unavailable
 from ._operations import CompareAndSwap, Condition, Delete, DeleteRange, Mutation, Operation, Put
-from ._results import Entry, Event, NamespaceInfo, Placement, Settings, Swap, decode_entry
+from ._results import (
+    BackupInfo,
+    Entry,
+    Event,
+    NamespaceInfo,
+    Placement,
+    Settings,
+    Swap,
+    decode_entry,
+)
 from ._streams import Outcome, PipelineFeed, WatchState, decode_outcome
 from ._target import File, make_target
 from .v1 import kv_pb2 as pb
@@ -296,15 +305,36 @@ class AsyncClient(_AsyncReader):
         return await self._connection.unary(calls.configure(memory, bypass_cache))
 
     async def backup(
-        self, name: str, *, progress: Callable[[int, int], object] | None = None
+        self,
+        name: str,
+        *,
+        incremental: bool = False,
+        progress: Callable[[int, int], object] | None = None,
     ) -> str:
         """Takes a backup and returns its path on the server.
 
+        An incremental one shares unchanged files with the one before it.
         `progress` is told the bytes that have been copied, and the bytes in all.
         """
         path = ""
-        async for reply in self._connection.stream(calls.backup(name)):
+        async for reply in self._connection.stream(calls.backup(name, incremental)):
             path = reply.path
             if progress is not None:
                 progress(reply.copied_bytes, reply.total_bytes)
         return path
+
+    async def list_backups(self) -> list[BackupInfo]:
+        """The full backups by name, and then the incremental ones from the oldest."""
+        return await self._connection.unary(calls.list_backups())
+
+    async def verify_backup(self, name: str) -> int:
+        """Reads an incremental backup and returns its size. Damage raises StorageError."""
+        return await self._connection.unary(calls.verify_backup(name))
+
+    async def remove_backup(self, name: str) -> None:
+        """Removes one incremental backup. The others stay whole."""
+        await self._connection.unary(calls.remove_backup(name))
+
+    async def prune_backups(self, *, keep: int) -> list[str]:
+        """Removes all but the newest `keep` incremental backups, and returns their names."""
+        return await self._connection.unary(calls.prune_backups(keep))

@@ -20,7 +20,16 @@ from ._operations import (
     encode_condition,
     encode_mutation,
 )
-from ._results import NamespaceInfo, Placement, Settings, Swap, decode_swap, decode_value
+from ._results import (
+    BackupInfo,
+    NamespaceInfo,
+    Placement,
+    Settings,
+    Swap,
+    decode_backup,
+    decode_swap,
+    decode_value,
+)
 from .v1 import kv_pb2 as pb
 
 T = TypeVar("T")
@@ -188,5 +197,28 @@ def configure(memory: int | None, bypass_cache: bool | None) -> Call[Settings]:
     )
 
 
-def backup(name: str) -> Call[pb.BackupResponse]:
-    return Call("Backup", pb.BackupRequest(name=name), lambda reply: reply, is_write=True)
+def backup(name: str, incremental: bool) -> Call[pb.BackupResponse]:
+    request = pb.BackupRequest(name=name, incremental=incremental)
+    return Call("Backup", request, lambda reply: reply, is_write=True)
+
+
+def list_backups() -> Call[list[BackupInfo]]:
+    request = pb.ListBackupsRequest()
+    return Call("ListBackups", request, lambda reply: list(map(decode_backup, reply.backups)))
+
+
+def verify_backup(name: str) -> Call[int]:
+    request = pb.VerifyBackupRequest(name=name)
+    return Call("VerifyBackup", request, attrgetter("verified_bytes"), is_slow=True)
+
+
+def remove_backup(name: str) -> Call[None]:
+    request = pb.RemoveBackupRequest(name=name)
+    return Call("RemoveBackup", request, _nothing, is_write=True, is_slow=True)
+
+
+def prune_backups(keep: int) -> Call[list[str]]:
+    request = pb.PruneBackupsRequest(keep=keep)
+    return Call(
+        "PruneBackups", request, lambda reply: list(reply.removed), is_write=True, is_slow=True
+    )

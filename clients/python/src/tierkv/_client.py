@@ -12,7 +12,16 @@ from ._arguments import Data, Duration
 from ._connection import Connection
 from ._errors import Error, Unavailable
 from ._operations import CompareAndSwap, Condition, Delete, DeleteRange, Mutation, Operation, Put
-from ._results import Entry, Event, NamespaceInfo, Placement, Settings, Swap, decode_entry
+from ._results import (
+    BackupInfo,
+    Entry,
+    Event,
+    NamespaceInfo,
+    Placement,
+    Settings,
+    Swap,
+    decode_entry,
+)
 from ._streams import Outcome, PipelineFeed, WatchState, decode_outcome
 from ._target import File, make_target
 
@@ -287,14 +296,37 @@ class Client(_Reader):
         """Changes settings until the server restarts, and returns those in force."""
         return self._connection.unary(calls.configure(memory, bypass_cache))
 
-    def backup(self, name: str, *, progress: Callable[[int, int], object] | None = None) -> str:
+    def backup(
+        self,
+        name: str,
+        *,
+        incremental: bool = False,
+        progress: Callable[[int, int], object] | None = None,
+    ) -> str:
         """Takes a backup and returns its path on the server.
 
+        An incremental one shares unchanged files with the one before it.
         `progress` is told the bytes that have been copied, and the bytes in all.
         """
         path = ""
-        for reply in self._connection.stream(calls.backup(name)):
+        for reply in self._connection.stream(calls.backup(name, incremental)):
             path = reply.path
             if progress is not None:
                 progress(reply.copied_bytes, reply.total_bytes)
         return path
+
+    def list_backups(self) -> list[BackupInfo]:
+        """The full backups by name, and then the incremental ones from the oldest."""
+        return self._connection.unary(calls.list_backups())
+
+    def verify_backup(self, name: str) -> int:
+        """Reads an incremental backup and returns its size. Damage raises StorageError."""
+        return self._connection.unary(calls.verify_backup(name))
+
+    def remove_backup(self, name: str) -> None:
+        """Removes one incremental backup. The others stay whole."""
+        self._connection.unary(calls.remove_backup(name))
+
+    def prune_backups(self, *, keep: int) -> list[str]:
+        """Removes all but the newest `keep` incremental backups, and returns their names."""
+        return self._connection.unary(calls.prune_backups(keep))

@@ -63,6 +63,17 @@ class NamespaceInfo:
 
 
 @dataclass(frozen=True)
+class BackupInfo:
+    """A backup. Of its `size` in bytes, no other backup shares `own_size`."""
+
+    name: str
+    incremental: bool
+    taken_at: datetime
+    size: int
+    own_size: int
+
+
+@dataclass(frozen=True)
 class Settings:
     """The server's memory budget in bytes, and whether its cache is bypassed."""
 
@@ -70,8 +81,12 @@ class Settings:
     bypass_cache: bool
 
 
+def _time(milliseconds: int) -> datetime:
+    return _EPOCH + timedelta(milliseconds=min(milliseconds, _LATEST_MS))
+
+
 def _expiry(milliseconds: int) -> datetime | None:
-    return _EPOCH + timedelta(milliseconds=min(milliseconds, _LATEST_MS)) if milliseconds else None
+    return _time(milliseconds) if milliseconds else None
 
 
 def decode_value(reply: pb.GetResponse) -> bytes | None:
@@ -90,3 +105,8 @@ def decode_event(event: pb.Event) -> Event:
 def decode_swap(reply: pb.CompareAndSwapResponse) -> Swap:
     current = reply.current if reply.HasField("current") else None
     return Swap(reply.swapped, current, reply.sequence if reply.swapped else None)
+
+
+def decode_backup(backup: pb.BackupInfo) -> BackupInfo:
+    taken_at = _time(backup.taken_at_ms)
+    return BackupInfo(backup.name, backup.incremental, taken_at, backup.bytes, backup.own_bytes)

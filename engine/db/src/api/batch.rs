@@ -1,12 +1,12 @@
 //! Atomic batches and their conditions.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 
 use crate::api::namespace::Namespace;
 use crate::base::error::{Error, Result};
-use crate::base::mutation::{Action, DEFAULT_FAMILY, Expect, FamilyId, Guard, Operation};
+use crate::base::mutation::{Action, DEFAULT_FAMILY, Expect, FamilyId, Guard, Lifetime, Operation};
 use crate::base::range::KeyRange;
 
 /// What a key must hold for a [`Batch`] to be written. An expired key is absent.
@@ -97,7 +97,20 @@ impl Batch {
         value: impl Into<Bytes>,
         ttl: Duration,
     ) -> &mut Self {
-        self.push(key.into(), Action::Put { value: value.into(), ttl: Some(ttl) })
+        self.push(key.into(), Action::Put { value: value.into(), ttl: Some(Lifetime::For(ttl)) })
+    }
+
+    /// Stores `value` under `key` until `time`, to the millisecond. The namespace must have TTL.
+    /// A time that is past leaves the key with no value.
+    pub fn put_until(
+        &mut self,
+        key: impl Into<Bytes>,
+        value: impl Into<Bytes>,
+        time: SystemTime,
+    ) -> &mut Self {
+        let millis = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis();
+        let lifetime = Lifetime::Until(millis.try_into().unwrap_or(u64::MAX));
+        self.push(key.into(), Action::Put { value: value.into(), ttl: Some(lifetime) })
     }
 
     /// Removes `key`, if it exists.

@@ -1,5 +1,6 @@
 //! The handles and functions that programs call.
 
+pub(crate) mod backups;
 pub(crate) mod batch;
 pub(crate) mod db;
 #[cfg(test)]

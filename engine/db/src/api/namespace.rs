@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use crate::api::reader::Reader;
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::mutation::{Action, Expect, Guard, Mutation, Operation};
+use crate::base::mutation::{Action, Expect, Guard, Lifetime, Mutation, Operation};
 use crate::base::placement::ValuePlacement;
 use crate::base::range::KeyRange;
 use crate::parts::watch::Watcher;
@@ -45,7 +45,7 @@ impl NamespaceOptions {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct WriteOptions {
     sync: bool,
-    ttl: Option<Duration>,
+    ttl: Option<Lifetime>,
 }
 
 impl WriteOptions {
@@ -66,7 +66,7 @@ impl WriteOptions {
     /// A write that stores no value ignores it: a delete, a range delete, or a swap to `None`.
     #[must_use]
     pub fn ttl(mut self, ttl: Duration) -> Self {
-        self.ttl = Some(ttl);
+        self.ttl = Some(Lifetime::For(ttl));
         self
     }
 }
@@ -84,8 +84,19 @@ pub enum Swap {
 /// An ordered set of keys of its own: a RocksDB column family. Its reads are those of [`Reader`].
 ///
 /// Each write returns its sequence number, which rises with the order of commits across all
-/// namespaces, and skips far ahead after each reopening. Once the namespace is dropped, every call
-/// fails with [`ErrorKind::NotFound`].
+/// namespaces, and skips far ahead after each reopening.
+///
+/// # Errors
+/// Any write can fail in these ways. Only after the last may it have been applied.
+///
+/// | kind | cause |
+/// |---|---|
+/// | [`TooLarge`](ErrorKind::TooLarge) | The key, value or batch is over its [limit](crate::Limits) |
+/// | [`InvalidArgument`](ErrorKind::InvalidArgument) | A time to live is zero, or the namespace has no TTL; a range ends before it starts |
+/// | [`NotFound`](ErrorKind::NotFound) | The namespace has been dropped |
+/// | [`NoSpace`](ErrorKind::NoSpace) | The disk is full. Deletes still work |
+/// | [`Closed`](ErrorKind::Closed) | The database has been closed |
+/// | [`Io`](ErrorKind::Io) | The disk failed. Writes are refused until the database is reopened |
 #[derive(Clone)]
 pub struct Namespace(pub(crate) Reader);
 
@@ -127,6 +138,17 @@ impl Namespace {
     }
 
     /// Stores `value` under `key`.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = tierkv::Db::open(dir.path(), tierkv::Options::new())?;
+    /// let first = db.put("colour", "red")?;
+    /// assert!(db.put("colour", "blue")? > first);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As for [any write](Namespace#errors).
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<u64> {
         self.put_with(key, value, WriteOptions::new())
     }
@@ -144,6 +166,9 @@ impl Namespace {
     /// assert!(sessions.get_entry("ann")?.unwrap().expires_at.is_some());
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
+    ///
+    /// # Errors
+    /// As for [any write](Namespace#errors).
     pub fn put_with(
         &self,
         key: impl AsRef<[u8]>,
@@ -155,21 +180,51 @@ impl Namespace {
     }
 
     /// Removes `key`, if it exists.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = tierkv::Db::open(dir.path(), tierkv::Options::new())?;
+    /// db.put("key", "value")?;
+    /// db.delete("key")?;
+    /// assert_eq!(db.get("key")?, None);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As for [any write](Namespace#errors).
     pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<u64> {
         self.delete_with(key, WriteOptions::new())
     }
 
     /// Removes `key`, if it exists, optionally synced.
+    ///
+    /// # Errors
+    /// As for [any write](Namespace#errors).
     pub fn delete_with(&self, key: impl AsRef<[u8]>, options: WriteOptions) -> Result<u64> {
         self.apply(key.as_ref(), Action::Delete, &[], options)
     }
 
     /// Removes every key in `range` at once, at the cost of one write.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = tierkv::Db::open(dir.path(), tierkv::Options::new())?;
+    /// db.put("log/1", "started")?;
+    /// db.delete_range(tierkv::KeyRange::prefix("log/"))?;
+    /// assert_eq!(db.get("log/1")?, None);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As for [any write](Namespace#errors).
     pub fn delete_range(&self, range: KeyRange) -> Result<u64> {
         self.delete_range_with(range, WriteOptions::new())
     }
 
     /// Removes every key in `range` at once, optionally synced.
+    ///
+    /// # Errors
+    /// As for [any write](Namespace#errors).
     pub fn delete_range_with(&self, range: KeyRange, options: WriteOptions) -> Result<u64> {
         self.apply(range.start(), Action::DeleteUpTo { end: range.end() }, &[], options)
     }
@@ -186,6 +241,9 @@ impl Namespace {
     /// assert_eq!(claim(b"bob")?, Swap::Mismatch(Some("ann".into())));
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
+    ///
+    /// # Errors
+    /// As for [any write](Namespace#errors). A mismatch is an outcome, and no error.
     pub fn compare_and_swap(
         &self,
         key: impl AsRef<[u8]>,
@@ -207,8 +265,23 @@ impl Namespace {
 
     /// Follows the changes to `range` that come after sequence number `after`, or from now on.
     ///
-    /// Fails with [`ErrorKind::FellBehind`] if those changes are no longer kept, or if a restore or
-    /// a crash has taken `after` out of the history.
+    /// ```
+    /// use tierkv::{Change, KeyRange};
+    ///
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = tierkv::Db::open(dir.path(), tierkv::Options::new())?;
+    /// let mut watcher = db.watch(KeyRange::prefix("config/"), None)?;
+    /// db.put("config/colour", "red")?;
+    /// for change in watcher.recv()?.changes {
+    ///     assert!(matches!(change, Change::Put { value, .. } if value == "red"));
+    /// }
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    /// [`FellBehind`](ErrorKind::FellBehind) if those changes are no longer kept, or if a restore or
+    /// a crash has taken `after` out of the history. [`InvalidArgument`](ErrorKind::InvalidArgument)
+    /// if `after` has not been reached.
     pub fn watch(&self, range: KeyRange, after: Option<u64>) -> Result<Watcher> {
         if let Some(after) = after {
             self.engine.numbering.check_known(after, self.engine.rocks.sequence())?;
@@ -228,6 +301,11 @@ impl Namespace {
     /// and spreads the rest over the present devices. Returns when it is done.
     ///
     /// The database reclaims such space by itself, so this is seldom needed.
+    ///
+    /// # Errors
+    /// [`NoSpace`](ErrorKind::NoSpace) or [`Io`](ErrorKind::Io) if a table cannot be written,
+    /// [`Corruption`](ErrorKind::Corruption) if one cannot be read, and [`Closed`](ErrorKind::Closed)
+    /// if the database closes meanwhile.
     pub fn compact_range(&self, range: KeyRange) -> Result<()> {
         self.family.check_alive()?;
         if range.is_empty() {

@@ -51,6 +51,12 @@ pub struct CheckReport {
 /// assert_eq!(Db::open(&restored, options)?.get("key")?.unwrap(), "value");
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
+///
+/// # Errors
+/// [`NotFound`](crate::ErrorKind::NotFound) if `backup` holds no database, and
+/// [`Corruption`](crate::ErrorKind::Corruption) if it is damaged.
+/// [`AlreadyExists`](crate::ErrorKind::AlreadyExists) if `dir` is not empty.
+/// [`Cancelled`](crate::ErrorKind::Cancelled) if `progress` breaks.
 pub fn restore(
     backup: impl AsRef<Path>,
     dir: impl AsRef<Path>,
@@ -74,11 +80,26 @@ pub fn restore(
     {
         live.push(LiveFile { size: fs.metadata(backup.join(&name))?.len, name, contents: None });
     }
+    // It may have been pruned meanwhile.
+    open::require_database(fs, backup)?;
     destination::fill(fs, dir, true, |dir| backup::copy_all(fs, backup, dir, &live, &mut progress))
 }
 
 /// Verifies the devices' labels, every striped file's descriptor and parts, the logs, and the
 /// checksum of every block. It changes no data.
+///
+/// ```
+/// use tierkv::{Db, Options, offline};
+///
+/// # let dir = tempfile::tempdir()?;
+/// Db::open(&dir, Options::new())?.close()?;
+/// assert!(offline::check(&dir, &Options::new())?.problems.is_empty());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// # Errors
+/// [`NotFound`](crate::ErrorKind::NotFound) if `dir` holds no database. Damage is no error: it is
+/// in the report.
 pub fn check(dir: impl AsRef<Path>, options: &Options) -> Result<CheckReport> {
     let dir = dir.as_ref();
     let (env, mut configuration) = prepare(dir, options)?;
@@ -102,6 +123,9 @@ pub fn check(dir: impl AsRef<Path>, options: &Options) -> Result<CheckReport> {
 
 /// After a crash, drains the log ring and the tier and turns the logs into tables, so that stock
 /// RocksDB's tools see every acknowledged write.
+///
+/// # Errors
+/// As for [`Db::open`].
 pub fn recover(dir: impl AsRef<Path>, options: &Options) -> Result<()> {
     let (env, _) = prepare(dir.as_ref(), options)?;
     if env.fs().needs_recovery(&dir)? {
@@ -119,6 +143,10 @@ pub fn recover(dir: impl AsRef<Path>, options: &Options) -> Result<()> {
 }
 
 /// Adds `device` to the database. New tables use it, and compaction moves old data onto it.
+///
+/// # Errors
+/// [`NotFound`](crate::ErrorKind::NotFound) if `dir` holds no database. The message says why a
+/// device cannot be used.
 pub fn add_device(
     dir: impl AsRef<Path>,
     device: impl AsRef<Path>,
@@ -130,6 +158,10 @@ pub fn add_device(
 
 /// Moves all data off `device` and removes it from the database. If `progress` breaks, or this
 /// is cut short otherwise, nothing is lost and it can be run again.
+///
+/// # Errors
+/// [`NoSpace`](crate::ErrorKind::NoSpace) if the other devices lack the room.
+/// [`Cancelled`](crate::ErrorKind::Cancelled) if `progress` breaks.
 pub fn retire_device(
     dir: impl AsRef<Path>,
     device: impl AsRef<Path>,

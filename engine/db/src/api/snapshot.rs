@@ -50,6 +50,20 @@ impl Snapshot {
     }
 
     /// Reads `namespace` as it was at the same moment. One that was created since is not found.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = tierkv::Db::open(dir.path(), tierkv::Options::new())?;
+    /// let orders = db.create_namespace("orders", tierkv::NamespaceOptions::new())?;
+    /// let before = db.snapshot();
+    /// orders.put("1001", "paid")?;
+    /// assert_eq!(before.namespace(&orders)?.get("1001")?, None);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    /// [`NotFound`](ErrorKind::NotFound) as above. [`InvalidArgument`](ErrorKind::InvalidArgument) if
+    /// it belongs to another database.
     pub fn namespace(&self, namespace: &Namespace) -> Result<Reader> {
         if namespace.engine.instance != self.engine.instance {
             return Err(Error::invalid("the namespace belongs to another open database"));

@@ -33,9 +33,17 @@ pub(crate) struct Operation<B> {
 
 #[derive(Clone, Debug)]
 pub(crate) enum Action<B> {
-    Put { value: B, ttl: Option<Duration> },
+    Put { value: B, ttl: Option<Lifetime> },
     Delete,
     DeleteUpTo { end: Option<B> },
+}
+
+/// How long a value lives.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Lifetime {
+    For(Duration),
+    /// By the system's clock, which the database's may be ahead of.
+    Until(Millis),
 }
 
 /// What one key must hold for a mutation to apply.
@@ -137,7 +145,7 @@ impl<'a> Mutation<'a> {
                 Action::Put { value, ttl } => {
                     check_size("key", operation.key.len(), limits.key_size)?;
                     check_size("value", value.len(), limits.value_size)?;
-                    if ttl.is_some_and(|ttl| ttl.is_zero()) {
+                    if ttl == Some(Lifetime::For(Duration::ZERO)) {
                         return Err(Error::invalid("a time to live must be longer than zero"));
                     }
                     size += value.len();

@@ -41,7 +41,7 @@ impl Engine {
         NamespaceStats {
             name: family.name.clone(),
             ttl: family.ttl,
-            estimated_keys: census.keys,
+            estimated_keys: family.column.number(c"rocksdb.estimate-num-keys"),
             table_bytes: census.table_bytes,
             blob_bytes: family.column.blob_bytes(),
             dead_blob_bytes: family.column.number(c"rocksdb.live-blob-file-garbage-size"),

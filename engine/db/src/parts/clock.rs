@@ -101,6 +101,11 @@ impl Clock {
         self.now()
     }
 
+    /// How far it is ahead of the system's clock.
+    pub fn offset(&self) -> u64 {
+        self.offset.load(SeqCst)
+    }
+
     /// What the system's clock will show at `expiry`.
     pub fn to_system_time(&self, expiry: Millis) -> Option<SystemTime> {
         if expiry == NEVER {

@@ -42,26 +42,39 @@ pub(crate) fn replace(fs: &Fs, dir: &Path, draft: &str, path: &Path, text: &str)
     Ok(fs.sync_dir(dir)?)
 }
 
-/// Copies the first `size` bytes of a file, or all of it, and syncs the copy. The cache is left as
-/// it is. `advanced` hears of each piece, and may stop the copy.
+/// Copies the first `size` bytes of a file, and syncs the copy. `advanced` sees each piece, and may
+/// stop the copy.
 pub(crate) fn copy(
     fs: &Fs,
     from: &Path,
     to: &Path,
-    size: Option<u64>,
-    advanced: &mut dyn FnMut(u64) -> Result<()>,
+    size: u64,
+    advanced: &mut dyn FnMut(&[u8]) -> Result<()>,
 ) -> Result<()> {
-    let (source, copy) = (fs.open(from)?, fs.create(to)?);
-    let size = size.map_or_else(|| source.len(), Ok)?;
+    let copy = fs.create(to)?;
+    read_once(fs, from, size, &mut |piece| {
+        copy.append_with(piece, Access::Once)?;
+        advanced(piece)
+    })?;
+    Ok(copy.sync()?)
+}
+
+/// Reads the first `size` bytes of a file in pieces. The cache is left as it is.
+pub(crate) fn read_once(
+    fs: &Fs,
+    path: &Path,
+    size: u64,
+    take: &mut dyn FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
+    let file = fs.open(path)?;
     let mut buffer = vec![0; PIECE_BYTES.min(size as usize)];
     for offset in (0..size).step_by(PIECE_BYTES) {
         let piece = &mut buffer[..PIECE_BYTES.min((size - offset) as usize)];
-        if source.read_at_with(piece, offset, Access::Once)? < piece.len() {
-            let message = format!("{from:?} is shorter than the {size} bytes that it should have");
+        if file.read_at_with(piece, offset, Access::Once)? < piece.len() {
+            let message = format!("{path:?} is shorter than the {size} bytes that it should have");
             return Err(Error::new(ErrorKind::Corruption, message));
         }
-        copy.append_with(piece, Access::Once)?;
-        advanced(piece.len() as u64)?;
+        take(piece)?;
     }
-    Ok(copy.sync()?)
+    Ok(())
 }

@@ -11,7 +11,7 @@ pub(crate) mod read_threads;
 pub(crate) mod records;
 pub(crate) mod samples;
 pub(crate) mod sequence;
-mod text_format;
+pub(crate) mod text_format;
 pub(crate) mod values;
 pub(crate) mod visibility;
 pub(crate) mod watch;

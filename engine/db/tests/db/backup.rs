@@ -164,3 +164,47 @@ fn offline_operations_create_no_database() {
     );
     assert!(!missing.exists());
 }
+
+#[test]
+fn a_database_that_was_rolled_back_shares_no_file_that_only_has_the_same_name() {
+    let root = scratch();
+    let [dir, image, folder] = ["db", "image", "backups"].map(|name| root.path().join(name));
+    Db::open(&dir, options()).unwrap().close().unwrap();
+    std::fs::create_dir(&image).unwrap();
+    for (path, bytes) in files(&dir) {
+        std::fs::write(image.join(path.file_name().unwrap()), bytes).unwrap();
+    }
+    // Both histories have one identity, and make files of the same names and sizes.
+    for (dir, seed) in [(dir, 1), (image, 2)] {
+        let (db, backup) = (Db::open(dir, options()).unwrap(), folder.join(seed.to_string()));
+        db.put("key", noise(seed, 100_000)).unwrap();
+        db.backup_incremental(&backup, |_| Continue(())).unwrap();
+    }
+    let backups = tierkv::Backups::open(&folder).unwrap();
+    assert!(backups.list().unwrap().iter().all(|it| it.is_incremental && it.own_bytes == it.bytes));
+    assert!(open_stock(&folder.join("1")).get("key").unwrap().unwrap() == noise(1, 100_000));
+    // It has been opened, so it may hold writes that exist nowhere else.
+    assert_eq!(backups.prune(1).unwrap(), [""; 0]);
+    assert!(open_stock(&folder.join("2")).get("key").unwrap().unwrap() == noise(2, 100_000));
+}
+
+#[test]
+fn many_incremental_backups_leave_only_those_that_are_kept() {
+    const ROUNDS: u64 = 100;
+    let Fresh(db, dir) = &fresh(options());
+    let (folder, mut copied) = (scratch(), 0);
+    let backups = db.backups(folder.path());
+    load(db);
+    for round in 0..ROUNDS {
+        db.put(key(round % 7), noise(round, 100)).and_then(|_| db.delete(key(round % 5))).unwrap();
+        copied += db
+            .backup_incremental(folder.path().join(round.to_string()), |_| Continue(()))
+            .unwrap()
+            .copied_bytes;
+        assert_eq!(backups.prune(3).unwrap().len(), usize::from(round >= 3));
+    }
+    assert_eq!(folder.path().read_dir().unwrap().count(), 3);
+    assert!(copied < ROUNDS * disk_use(dir.path()) / 4, "{copied} bytes were copied");
+    let last = folder.path().join((ROUNDS - 1).to_string());
+    assert!(contents(&Db::open(last, options()).unwrap()) == contents(db));
+}

@@ -9,6 +9,13 @@ fn listing(db: &Db) -> Vec<(String, bool)> {
 }
 
 #[test]
+fn the_count_of_keys_includes_those_that_are_not_flushed() {
+    let Fresh(db, _dir) = &fresh(options());
+    (0..10).for_each(|index| _ = db.put(key(index), "").unwrap());
+    assert_eq!(db.stats().namespaces[0].estimated_keys, 10);
+}
+
+#[test]
 fn namespaces_and_their_kind_outlive_a_restart() {
     let Fresh(db, dir) = fresh(options());
     for (name, ttl) in [("a/../é \"x\" [#]", true), ("gone", false), ("plain", false)] {

@@ -158,3 +158,18 @@ fn a_database_of_the_first_release_separates_the_values_that_it_is_given() {
     db.put("new", [7; 600]).and_then(|_| db.flush()).unwrap();
     assert!(db.stats().namespaces[0].blob_bytes > 600);
 }
+
+#[test]
+fn an_incremental_backup() {
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/backup-1");
+    let go_on = |_| std::ops::ControlFlow::Continue(());
+    if std::env::var_os("TIERKV_WRITE_FIXTURES").is_some() && !fixture.exists() {
+        let (db, root) = open("plain-1", &[], Ending::Closed, |_| {});
+        db.backup_incremental(root.path().join("backups/db"), go_on).unwrap();
+        copy(&root.path().join("backups"), &fixture);
+    }
+    let folder = tempfile::tempdir().unwrap();
+    copy(&fixture, folder.path());
+    assert!(tierkv::Backups::open(folder.path()).unwrap().verify("db", go_on).unwrap() > 0);
+    open("backup-1", &[], Ending::Closed, |_| {});
+}

@@ -17,8 +17,23 @@ fn exists(machine: &Machine, path: &str) -> bool {
 
 /// Crashes `work` at one point after another, and has `check` look at what each crash leaves.
 fn at_each_point(machine: &Machine, work: impl Fn(&Machine, &dyn Fn()), check: impl Fn(&Machine)) {
-    for point in (0..).step_by(3) {
-        let crash = [Crash::Kill, Crash::PowerLoss][point as usize % 2];
+    let points = (0..).step_by(3).zip([Crash::Kill, Crash::PowerLoss].into_iter().cycle());
+    at_points(points, machine, work, check);
+}
+
+/// The same, with both kinds of crash at every point.
+fn at_every_point(machine: &Machine, work: impl Fn(&Machine, &dyn Fn()), check: impl Fn(&Machine)) {
+    let points = (0..).flat_map(|point| [(point, Crash::Kill), (point, Crash::PowerLoss)]);
+    at_points(points, machine, work, check);
+}
+
+fn at_points(
+    points: impl Iterator<Item = (u64, Crash)>,
+    machine: &Machine,
+    work: impl Fn(&Machine, &dyn Fn()),
+    check: impl Fn(&Machine),
+) {
+    for (point, crash) in points {
         let victim = Machine { disk: machine.disk.fork(), ..machine.clone() };
         work(&victim, &|| victim.disk.crash_after(point, crash));
         let has_crashed = victim.disk.has_crashed();
@@ -57,6 +72,72 @@ fn a_backup() {
             assert_eq!(prefix_held(&Db::open(BACKUP, machine.options()).unwrap(), 1), RECORDS);
         });
     }
+}
+
+/// Each finished backup is whole, and has the records that `name` counts.
+fn assert_all_whole(machine: &Machine) -> Vec<String> {
+    let db = machine.open();
+    let backups = db.backups("/backups");
+    let names: Vec<_> = backups.list().unwrap().into_iter().map(|it| it.name).collect();
+    for name in &names {
+        backups.verify(name, |_| Continue(())).unwrap();
+        let copy = Machine { disk: machine.disk.fork(), ..machine.clone() };
+        let opened = Db::open(format!("/backups/{name}"), copy.options()).unwrap();
+        assert_eq!(prefix_held(&opened, 1).to_string(), *name);
+    }
+    names
+}
+
+fn with_incremental_backups(counts: &[u64]) -> Machine {
+    let machine = with_records();
+    let db = machine.open();
+    for &count in counts {
+        fill(&db, RECORDS..count, 1);
+        db.backup_incremental(format!("/backups/{count}"), |_| Continue(())).unwrap();
+    }
+    assert!(
+        db.backups("/backups")
+            .list()
+            .unwrap()
+            .iter()
+            .all(|it| counts.len() == 1 || it.own_bytes < it.bytes)
+    );
+    db.close().unwrap();
+    machine
+}
+
+#[test]
+fn an_incremental_backup() {
+    let machine = with_incremental_backups(&[150]);
+    fill(&machine.open(), RECORDS..160, 1);
+    let back_up = |db: &Db| db.backup_incremental("/backups/160", |_| Continue(()));
+    let work = |machine: &Machine, arm: &dyn Fn()| {
+        let db = machine.open();
+        arm();
+        let _ = back_up(&db);
+    };
+    at_every_point(&machine, work, |machine| {
+        if assert_all_whole(machine) == ["150"] {
+            back_up(&machine.open()).unwrap();
+        }
+        assert_eq!(assert_all_whole(machine), ["150", "160"]);
+        assert_eq!(machine.disk.list("/backups".as_ref()).unwrap().len(), 2);
+    });
+}
+
+#[test]
+fn a_prune() {
+    let machine = with_incremental_backups(&[150, 160, 170]);
+    let work = |machine: &Machine, arm: &dyn Fn()| {
+        let db = machine.open();
+        arm();
+        let _ = db.backups("/backups").prune(1);
+    };
+    at_every_point(&machine, work, |machine| {
+        assert_eq!(assert_all_whole(machine).last().unwrap(), "170");
+        machine.open().backups("/backups").prune(1).unwrap();
+        assert_eq!(machine.disk.list("/backups".as_ref()).unwrap(), ["170"]);
+    });
 }
 
 #[test]

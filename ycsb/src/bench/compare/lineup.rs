@@ -20,7 +20,7 @@ const LINEUP: &[(&[Row], &[Side])] = &[
     (&[Load16], &[BlobDirect]),
     (&[Load1Kb], &[BlobDirect, FjallBlob]),
     (&[Load16Kb], &[BlobDirect, FjallBlob]),
-    (&[Overwrite], &[BlobDirect, BlobTightDirect]),
+    (&[Overwrite], &[BlobDirect]),
     (&[SmallLoad], &[BlockCacheDirect, Fjall, Lmdb]),
     (&[SmallA], &[Mmap, Fjall, Lmdb]),
     (&[SmallE], &[BlockCacheDirect, Fjall, Lmdb]),

@@ -17,10 +17,6 @@ const BLOBS_FOR_A_LOAD: &str =
 const BLOBS_FOR_OVERWRITES: &str =
     "blob_garbage_collection_age_cutoff=0.25;prepopulate_blob_cache=kDisable";
 
-/// These keep overwritten data in about as little space as tierkv does.
-const BLOBS_IN_LITTLE_SPACE: &str = "blob_garbage_collection_age_cutoff=0.3;\
-    blob_garbage_collection_force_threshold=0.35;prepopulate_blob_cache=kDisable";
-
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq, PartialOrd, Ord, Serialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum Side {
@@ -35,7 +31,6 @@ pub(super) enum Side {
     Mmap,
     Blob,
     BlobDirect,
-    BlobTightDirect,
     BlobRowCache,
     BlobRowCacheDirect,
     Fjall,
@@ -78,7 +73,7 @@ impl Side {
             Self::RowCacheDirect => Some((StockMode::RowCache, true)),
             Self::Mmap => Some((StockMode::Mmap, false)),
             Self::Blob => Some((StockMode::Blob, false)),
-            Self::BlobDirect | Self::BlobTightDirect => Some((StockMode::Blob, true)),
+            Self::BlobDirect => Some((StockMode::Blob, true)),
             Self::BlobRowCache => Some((StockMode::BlobRowCache, false)),
             Self::BlobRowCacheDirect => Some((StockMode::BlobRowCache, true)),
         }
@@ -113,9 +108,6 @@ impl Side {
             let job = DatabaseJob::stock(dir, memory, mode, direct);
             return match setting {
                 _ if !mode.has_blobs() => job,
-                _ if self == Self::BlobTightDirect => {
-                    job.with("rocksdb.options", BLOBS_IN_LITTLE_SPACE)
-                }
                 Setting::Steady => job.with("rocksdb.options", BLOBS_FOR_OVERWRITES),
                 _ if setting.is_load() => job.with("rocksdb.options", BLOBS_FOR_A_LOAD),
                 _ => job,
@@ -142,7 +134,6 @@ impl Side {
 
     pub fn title(self) -> String {
         match (self.stock(), self) {
-            (_, Self::BlobTightDirect) => "stock blob, direct, in little space".into(),
             (Some((mode, true)), _) => format!("stock {}, direct", mode.name()),
             (Some((mode, false)), _) => format!("stock {}", mode.name()),
             (None, Self::NoRecordCache) => "tierkv, no record cache".into(),

@@ -138,18 +138,20 @@ class Event(_message.Message):
     def __init__(self, kind: _Optional[_Union[Event.Kind, str]] = ..., key: _Optional[bytes] = ..., value: _Optional[bytes] = ..., end: _Optional[bytes] = ..., sequence: _Optional[int] = ..., expires_at_ms: _Optional[int] = ...) -> None: ...
 
 class PutRequest(_message.Message):
-    __slots__ = ("key", "value", "sync", "namespace", "ttl_ms")
+    __slots__ = ("key", "value", "sync", "namespace", "ttl_ms", "expires_at_ms")
     KEY_FIELD_NUMBER: _ClassVar[int]
     VALUE_FIELD_NUMBER: _ClassVar[int]
     SYNC_FIELD_NUMBER: _ClassVar[int]
     NAMESPACE_FIELD_NUMBER: _ClassVar[int]
     TTL_MS_FIELD_NUMBER: _ClassVar[int]
+    EXPIRES_AT_MS_FIELD_NUMBER: _ClassVar[int]
     key: bytes
     value: bytes
     sync: bool
     namespace: str
     ttl_ms: int
-    def __init__(self, key: _Optional[bytes] = ..., value: _Optional[bytes] = ..., sync: bool = ..., namespace: _Optional[str] = ..., ttl_ms: _Optional[int] = ...) -> None: ...
+    expires_at_ms: int
+    def __init__(self, key: _Optional[bytes] = ..., value: _Optional[bytes] = ..., sync: bool = ..., namespace: _Optional[str] = ..., ttl_ms: _Optional[int] = ..., expires_at_ms: _Optional[int] = ...) -> None: ...
 
 class PutResponse(_message.Message):
     __slots__ = ("sequence",)
@@ -456,10 +458,12 @@ class ConfigureResponse(_message.Message):
     def __init__(self, memory: _Optional[int] = ..., bypass_cache: bool = ...) -> None: ...
 
 class BackupRequest(_message.Message):
-    __slots__ = ("name",)
+    __slots__ = ("name", "incremental")
     NAME_FIELD_NUMBER: _ClassVar[int]
+    INCREMENTAL_FIELD_NUMBER: _ClassVar[int]
     name: str
-    def __init__(self, name: _Optional[str] = ...) -> None: ...
+    incremental: bool
+    def __init__(self, name: _Optional[str] = ..., incremental: bool = ...) -> None: ...
 
 class BackupResponse(_message.Message):
     __slots__ = ("copied_bytes", "total_bytes", "path")
@@ -470,3 +474,61 @@ class BackupResponse(_message.Message):
     total_bytes: int
     path: str
     def __init__(self, copied_bytes: _Optional[int] = ..., total_bytes: _Optional[int] = ..., path: _Optional[str] = ...) -> None: ...
+
+class ListBackupsRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class ListBackupsResponse(_message.Message):
+    __slots__ = ("backups",)
+    BACKUPS_FIELD_NUMBER: _ClassVar[int]
+    backups: _containers.RepeatedCompositeFieldContainer[BackupInfo]
+    def __init__(self, backups: _Optional[_Iterable[_Union[BackupInfo, _Mapping]]] = ...) -> None: ...
+
+class BackupInfo(_message.Message):
+    __slots__ = ("name", "incremental", "taken_at_ms", "bytes", "own_bytes")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    INCREMENTAL_FIELD_NUMBER: _ClassVar[int]
+    TAKEN_AT_MS_FIELD_NUMBER: _ClassVar[int]
+    BYTES_FIELD_NUMBER: _ClassVar[int]
+    OWN_BYTES_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    incremental: bool
+    taken_at_ms: int
+    bytes: int
+    own_bytes: int
+    def __init__(self, name: _Optional[str] = ..., incremental: bool = ..., taken_at_ms: _Optional[int] = ..., bytes: _Optional[int] = ..., own_bytes: _Optional[int] = ...) -> None: ...
+
+class VerifyBackupRequest(_message.Message):
+    __slots__ = ("name",)
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    def __init__(self, name: _Optional[str] = ...) -> None: ...
+
+class VerifyBackupResponse(_message.Message):
+    __slots__ = ("verified_bytes",)
+    VERIFIED_BYTES_FIELD_NUMBER: _ClassVar[int]
+    verified_bytes: int
+    def __init__(self, verified_bytes: _Optional[int] = ...) -> None: ...
+
+class RemoveBackupRequest(_message.Message):
+    __slots__ = ("name",)
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    def __init__(self, name: _Optional[str] = ...) -> None: ...
+
+class RemoveBackupResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class PruneBackupsRequest(_message.Message):
+    __slots__ = ("keep",)
+    KEEP_FIELD_NUMBER: _ClassVar[int]
+    keep: int
+    def __init__(self, keep: _Optional[int] = ...) -> None: ...
+
+class PruneBackupsResponse(_message.Message):
+    __slots__ = ("removed",)
+    REMOVED_FIELD_NUMBER: _ClassVar[int]
+    removed: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, removed: _Optional[_Iterable[str]] = ...) -> None: ...

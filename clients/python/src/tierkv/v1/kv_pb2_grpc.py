@@ -134,6 +134,26 @@ class KvStub(object):
                 request_serializer=tierkv_dot_v1_dot_kv__pb2.BackupRequest.SerializeToString,
                 response_deserializer=tierkv_dot_v1_dot_kv__pb2.BackupResponse.FromString,
                 )
+        self.ListBackups = channel.unary_unary(
+                '/tierkv.v1.Kv/ListBackups',
+                request_serializer=tierkv_dot_v1_dot_kv__pb2.ListBackupsRequest.SerializeToString,
+                response_deserializer=tierkv_dot_v1_dot_kv__pb2.ListBackupsResponse.FromString,
+                )
+        self.VerifyBackup = channel.unary_unary(
+                '/tierkv.v1.Kv/VerifyBackup',
+                request_serializer=tierkv_dot_v1_dot_kv__pb2.VerifyBackupRequest.SerializeToString,
+                response_deserializer=tierkv_dot_v1_dot_kv__pb2.VerifyBackupResponse.FromString,
+                )
+        self.RemoveBackup = channel.unary_unary(
+                '/tierkv.v1.Kv/RemoveBackup',
+                request_serializer=tierkv_dot_v1_dot_kv__pb2.RemoveBackupRequest.SerializeToString,
+                response_deserializer=tierkv_dot_v1_dot_kv__pb2.RemoveBackupResponse.FromString,
+                )
+        self.PruneBackups = channel.unary_unary(
+                '/tierkv.v1.Kv/PruneBackups',
+                request_serializer=tierkv_dot_v1_dot_kv__pb2.PruneBackupsRequest.SerializeToString,
+                response_deserializer=tierkv_dot_v1_dot_kv__pb2.PruneBackupsResponse.FromString,
+                )
 
 
 class KvServicer(object):
@@ -308,6 +328,34 @@ class KvServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListBackups(self, request, context):
+        """Lists the backups in the server's backup folder. Role: admin.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def VerifyBackup(self, request, context):
+        """Reads every file of an incremental backup. DATA_LOSS if one is damaged. Role: admin.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def RemoveBackup(self, request, context):
+        """Removes one incremental backup. The others stay whole. Role: admin.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def PruneBackups(self, request, context):
+        """Removes all but the newest incremental backups. Full ones stay. Role: admin.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_KvServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -420,6 +468,26 @@ def add_KvServicer_to_server(servicer, server):
                     servicer.Backup,
                     request_deserializer=tierkv_dot_v1_dot_kv__pb2.BackupRequest.FromString,
                     response_serializer=tierkv_dot_v1_dot_kv__pb2.BackupResponse.SerializeToString,
+            ),
+            'ListBackups': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListBackups,
+                    request_deserializer=tierkv_dot_v1_dot_kv__pb2.ListBackupsRequest.FromString,
+                    response_serializer=tierkv_dot_v1_dot_kv__pb2.ListBackupsResponse.SerializeToString,
+            ),
+            'VerifyBackup': grpc.unary_unary_rpc_method_handler(
+                    servicer.VerifyBackup,
+                    request_deserializer=tierkv_dot_v1_dot_kv__pb2.VerifyBackupRequest.FromString,
+                    response_serializer=tierkv_dot_v1_dot_kv__pb2.VerifyBackupResponse.SerializeToString,
+            ),
+            'RemoveBackup': grpc.unary_unary_rpc_method_handler(
+                    servicer.RemoveBackup,
+                    request_deserializer=tierkv_dot_v1_dot_kv__pb2.RemoveBackupRequest.FromString,
+                    response_serializer=tierkv_dot_v1_dot_kv__pb2.RemoveBackupResponse.SerializeToString,
+            ),
+            'PruneBackups': grpc.unary_unary_rpc_method_handler(
+                    servicer.PruneBackups,
+                    request_deserializer=tierkv_dot_v1_dot_kv__pb2.PruneBackupsRequest.FromString,
+                    response_serializer=tierkv_dot_v1_dot_kv__pb2.PruneBackupsResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -812,5 +880,73 @@ class Kv(object):
         return grpc.experimental.unary_stream(request, target, '/tierkv.v1.Kv/Backup',
             tierkv_dot_v1_dot_kv__pb2.BackupRequest.SerializeToString,
             tierkv_dot_v1_dot_kv__pb2.BackupResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def ListBackups(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/tierkv.v1.Kv/ListBackups',
+            tierkv_dot_v1_dot_kv__pb2.ListBackupsRequest.SerializeToString,
+            tierkv_dot_v1_dot_kv__pb2.ListBackupsResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def VerifyBackup(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/tierkv.v1.Kv/VerifyBackup',
+            tierkv_dot_v1_dot_kv__pb2.VerifyBackupRequest.SerializeToString,
+            tierkv_dot_v1_dot_kv__pb2.VerifyBackupResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def RemoveBackup(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/tierkv.v1.Kv/RemoveBackup',
+            tierkv_dot_v1_dot_kv__pb2.RemoveBackupRequest.SerializeToString,
+            tierkv_dot_v1_dot_kv__pb2.RemoveBackupResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def PruneBackups(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/tierkv.v1.Kv/PruneBackups',
+            tierkv_dot_v1_dot_kv__pb2.PruneBackupsRequest.SerializeToString,
+            tierkv_dot_v1_dot_kv__pb2.PruneBackupsResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)

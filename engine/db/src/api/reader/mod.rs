@@ -35,6 +35,15 @@ pub struct Entry {
 /// The reads of one namespace, as it is or as a [`Snapshot`](crate::Snapshot) sees it.
 ///
 /// The async calls work on any runtime and do not block it. They can be dropped at any point.
+///
+/// # Errors
+/// Any read can fail in these ways. A missing key is no error.
+///
+/// | kind | cause |
+/// |---|---|
+/// | [`NotFound`](crate::ErrorKind::NotFound) | The namespace has been dropped |
+/// | [`TooLarge`](crate::ErrorKind::TooLarge) | The result is over [`max_bytes`](Self::max_bytes) |
+/// | [`Corruption`](crate::ErrorKind::Corruption), [`Io`](crate::ErrorKind::Io) | The file that the message names is damaged or cannot be read |
 #[derive(Clone)]
 pub struct Reader {
     // Declared before the engine, which must be the last to let go of RocksDB.
@@ -50,12 +59,27 @@ impl Reader {
     }
 
     /// The value of `key`, if it has one.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = tierkv::Db::open(dir.path(), tierkv::Options::new())?;
+    /// db.put("colour", "red")?;
+    /// assert_eq!(db.get("colour")?.unwrap(), "red");
+    /// assert_eq!(db.get("shape")?, None);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As for [any read](Reader#errors).
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         let source = self.source();
         source.value(source.stored(key.as_ref())?)
     }
 
     /// The value of `key` with its expiry time.
+    ///
+    /// # Errors
+    /// As for [any read](Reader#errors).
     pub fn get_entry(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry>> {
         let source = self.source();
         Ok(source.decode(source.stored(key.as_ref())?)?.map(|found| Entry {
@@ -67,6 +91,10 @@ impl Reader {
 
     /// Like [`get`](Self::get), but fails with [`WouldBlock`](crate::ErrorKind::WouldBlock) rather
     /// than touch the disk.
+    ///
+    /// # Errors
+    /// [`WouldBlock`](crate::ErrorKind::WouldBlock) as above, and otherwise as for [any
+    /// read](Reader#errors).
     pub fn try_get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         let source = self.source();
         match source.attempt(|| source.stored(key.as_ref())) {
@@ -76,6 +104,16 @@ impl Reader {
     }
 
     /// Like [`get`](Self::get), awaiting the disk. A cached value is ready at the first poll.
+    ///
+    /// ```
+    /// async fn colour(db: &tierkv::Db) -> tierkv::Result<tierkv::Bytes> {
+    ///     Ok(db.get_async("colour").await?.unwrap_or_default())
+    /// }
+    /// # let _ = colour;
+    /// ```
+    ///
+    /// # Errors
+    /// As for [any read](Reader#errors).
     pub async fn get_async(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         let source = self.source();
         let ticket = match source.cached(key.as_ref())? {
@@ -109,16 +147,37 @@ impl Reader {
     /// assert_eq!(db.multi_get(&["a", "b"])?, [Some("1".into()), None]);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
+    ///
+    /// # Errors
+    /// [`TooLarge`](crate::ErrorKind::TooLarge) if the values take more than that, and otherwise as
+    /// for [any read](Reader#errors).
     pub fn multi_get<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
         MultiGet::start(self, keys)?.finish(keys)
     }
 
     /// Like [`multi_get`](Self::multi_get), awaiting the disk.
+    ///
+    /// # Errors
+    /// As for [`multi_get`](Self::multi_get).
     pub async fn multi_get_async<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
         MultiGet::start(self, keys)?.finish_async(keys).await
     }
 
     /// The entries in `range`, in order of key, as they are now.
+    ///
+    /// ```
+    /// use tierkv::KeyRange;
+    ///
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = tierkv::Db::open(dir.path(), tierkv::Options::new())?;
+    /// for key in ["log/1", "log/2", "log/3"] {
+    ///     db.put(key, "")?;
+    /// }
+    /// let newest = db.scan(KeyRange::prefix("log/")).reverse(true).limit(2);
+    /// let keys = newest.map(|entry| Ok(entry?.key)).collect::<tierkv::Result<Vec<_>>>()?;
+    /// assert_eq!(keys, ["log/3", "log/2"]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn scan(&self, range: KeyRange) -> Scan {
         Scan::new(self, range)
     }
@@ -129,6 +188,15 @@ impl Reader {
     ///
     /// A large read is refused before it is made, by its length. So a value that has expired, or a
     /// block of over 1 MiB that stock RocksDB wrote, can need room too.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = tierkv::Db::open(dir.path(), tierkv::Options::new())?;
+    /// db.put("large", vec![0; 1000])?;
+    /// let error = db.max_bytes(100).get("large").unwrap_err();
+    /// assert_eq!(error.needed_bytes(), Some(1000));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     #[must_use]
     pub fn max_bytes(&self, bytes: u64) -> Self {
         Self { max_bytes: Some(bytes), ..self.clone() }

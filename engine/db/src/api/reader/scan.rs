@@ -168,6 +168,9 @@ impl Scan {
     /// assert_eq!(bytes, 8);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
+    ///
+    /// # Errors
+    /// As for [any read](Reader#errors).
     pub fn visit(mut self, mut visitor: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>) -> Result<()> {
         let mut stopped =
             self.ready.iter().any(|entry| visitor(&entry.key, &entry.value).is_break());

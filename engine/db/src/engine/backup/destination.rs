@@ -19,6 +19,8 @@ use crate::parts::values::PLACEMENT_FILE;
 
 pub(super) const CURRENT: &str = "CURRENT";
 pub(super) const UNFINISHED: &str = "CURRENT.unfinished";
+/// What makes a backup an incremental one. See [`Inventory`](super::inventory::Inventory).
+pub(super) const INVENTORY: &str = "BACKUP";
 const HIDDEN_SUFFIX: &str = ".tierkv-partial";
 /// Far longer than renaming a whole copy takes.
 const LAST_STEP: Duration = Duration::from_secs(600);
@@ -52,7 +54,7 @@ pub(crate) fn fill<T>(
     attach: bool,
     copy: impl FnOnce(&Path) -> Result<T>,
 ) -> Result<T> {
-    let hidden = hidden_name(dir).filter(|_| !fs.exists(dir).unwrap_or(true));
+    let hidden = hidden_name(dir, HIDDEN_SUFFIX).filter(|_| !fs.exists(dir).unwrap_or(true));
     let work = hidden.as_deref().unwrap_or(dir);
     fs.create_dir_all(work)?;
     if hidden.is_none() {
@@ -120,7 +122,7 @@ fn is_unfinished(names: &[String]) -> bool {
 }
 
 fn is_part_of_copy(name: &str) -> bool {
-    belongs_to_database(name) || [UNFINISHED, "LOCK"].contains(&name)
+    belongs_to_database(name) || [UNFINISHED, INVENTORY, "LOCK"].contains(&name)
 }
 
 fn lock(fs: &Fs, work: &Path, subject: &Path) -> Result<Box<dyn Send + Sync>> {
@@ -139,11 +141,11 @@ fn remove_copied(fs: &Fs, dir: &Path) -> Result<()> {
         fs.remove(dir.join(CURRENT))?;
     }
     let names = files::list(fs, dir)?;
-    let mut copied = names.iter().filter(|name| belongs_to_database(name));
+    let mut copied = names.iter().filter(|name| belongs_to_database(name) || *name == INVENTORY);
     copied.try_for_each(|name| Ok(fs.remove(dir.join(name))?))
 }
 
-fn discard(fs: &Fs, work: &Path, is_ours: bool) -> Result<()> {
+pub(super) fn discard(fs: &Fs, work: &Path, is_ours: bool) -> Result<()> {
     remove_copied(fs, work)?;
     for name in files::list(fs, work)?.iter().filter(|name| is_part_of_copy(name)).rev() {
         fs.remove(work.join(name))?;
@@ -151,13 +153,13 @@ fn discard(fs: &Fs, work: &Path, is_ours: bool) -> Result<()> {
     if is_ours { Ok(fs.remove_dir(work)?) } else { Ok(()) }
 }
 
-fn parent(dir: &Path) -> &Path {
+pub(super) fn parent(dir: &Path) -> &Path {
     dir.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-fn hidden_name(dir: &Path) -> Option<PathBuf> {
+pub(super) fn hidden_name(dir: &Path, suffix: &str) -> Option<PathBuf> {
     let name = dir.file_name()?.as_bytes();
-    let hidden = [b".", &name[..name.len().min(LONGEST_STEM)], HIDDEN_SUFFIX.as_bytes()].concat();
+    let hidden = [b".", &name[..name.len().min(LONGEST_STEM)], suffix.as_bytes()].concat();
     Some(dir.with_file_name(OsStr::from_bytes(&hidden)))
 }
 

@@ -103,8 +103,8 @@ pub(super) fn salvage(fs: &Fs, dir: &Path, logs: &[Log]) -> Result<()> {
     }
     fs.sync_dir(dir)?;
     let prefix = first.path.with_extension("salvaged");
-    files::copy(fs, &first.path, &aside(first), None, &mut |_| Ok(()))?;
-    files::copy(fs, &first.path, &prefix, Some(first.survey.intact_bytes), &mut |_| Ok(()))?;
+    files::copy(fs, &first.path, &aside(first), fs.metadata(&first.path)?.len, &mut |_| Ok(()))?;
+    files::copy(fs, &first.path, &prefix, first.survey.intact_bytes, &mut |_| Ok(()))?;
     fs.rename(&prefix, &first.path)?;
     fs.sync_dir(dir)?;
     let (log, kept_bytes) = (&first.path, first.survey.intact_bytes);

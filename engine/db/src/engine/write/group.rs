@@ -122,7 +122,8 @@ impl<'a> Group<'a> {
                 if ttl.is_some() && clock.is_unsaved() {
                     clock.save(fs, dir)?;
                 }
-                let expiry = family.ttl.then(|| expiry::deadline(mutation.time, ttl));
+                let expiry =
+                    family.ttl.then(|| expiry::deadline(mutation.time, clock.offset(), ttl));
                 EffectKind::Put { value, expiry }
             }
             Action::Delete => EffectKind::Delete,

@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use tierkv_fs::TierOptions;
 
-use self::parse::parse_duration;
-pub use self::parse::{parse_size, parse_switch};
+use self::parse::parse_short_duration;
+pub use self::parse::{parse_duration, parse_size, parse_switch};
 pub use self::text::decode_text;
 use super::tier::TierSettings;
 use crate::base::error::{Error, Result};
@@ -89,9 +89,9 @@ settings! {
     "pmem_assume_persistent" "BOOL" "Trust the tier for durability although it refuses MAP_SYNC"
         => |it, text| tune_tier(it, parse_switch(text)?, TierOptions::assume_persistent);
     "pmem_added_latency" "TIME" "Time added to each access to the tier, to model slower memory"
-        => |it, text| tune_tier(it, parse_duration(text)?, TierOptions::added_latency);
+        => |it, text| tune_tier(it, parse_short_duration(text)?, TierOptions::added_latency);
     "pmem_period" "TIME" "Length of each of the four periods of a page's history [default: 1s]"
-        => |it, text| tune_tier(it, parse_duration(text)?, TierOptions::period);
+        => |it, text| tune_tier(it, parse_short_duration(text)?, TierOptions::period);
     "pmem_hot_accesses" "COUNT" "Accesses within those periods that make a page hot [default: 3]"
         => |it, text| tune_tier(it, parse(text)?, TierOptions::hot_accesses);
     "pmem_flex_zone_percent" "PERCENT" "Largest flex zone, as a share of the page cache [default: 50]"

@@ -28,19 +28,36 @@ pub fn parse_size(text: &str) -> Result<u64> {
         .ok_or_else(|| Error::invalid(format!("{text:?} is not a size, such as 512MiB or 1.5G")))
 }
 
-pub(super) fn parse_duration(text: &str) -> Result<Duration> {
+/// Reads a time such as `20ms`, `1.5 s` or `1h30m`. A bare number is seconds.
+///
+/// ```
+/// assert_eq!(tierkv::settings::parse_duration("1min30s")?.as_secs(), 90);
+/// # Ok::<(), tierkv::Error>(())
+/// ```
+#[doc(hidden)]
+pub fn parse_duration(text: &str) -> Result<Duration> {
     let scale = |unit: &str| match unit {
-        "ns" => Some(1),
-        "us" | "µs" => Some(1_000),
-        "ms" => Some(1_000_000),
-        "s" => Some(1_000_000_000),
-        "m" | "min" => Some(60_000_000_000),
-        "h" => Some(3_600_000_000_000),
-        "" if text.trim() == "0" => Some(1),
-        _ => None,
+        "" => Some(1_000_000_000),
+        unit => humantime::parse_duration(&format!("1{unit}")).ok()?.as_nanos().try_into().ok(),
     };
-    let invalid = || Error::invalid(format!("{text:?} is not a time, such as 300ns, 20ms or 1.5s"));
-    quantity(text, scale).map(Duration::from_nanos).ok_or_else(invalid)
+    // The second way takes one number in any case, with underscores or no digit before its point.
+    let parsed = humantime::parse_duration(text).ok();
+    let is_single = !text
+        .trim_start_matches(|it: char| !it.is_alphabetic())
+        .contains(|it: char| it.is_ascii_digit());
+    parsed
+        .or_else(|| quantity(text, scale).filter(|_| is_single).map(Duration::from_nanos))
+        .ok_or_else(|| {
+            Error::invalid(format!("{text:?} is not a time, such as 20ms, 90s or 1h30m"))
+        })
+}
+
+/// These times are short, so `M` is not a month, and a bare number is too doubtful to be seconds.
+pub(super) fn parse_short_duration(text: &str) -> Result<Duration> {
+    if text.trim() != "0" && !text.contains(char::is_alphabetic) {
+        return Err(Error::invalid(format!("{text:?} is not a time, such as 300ns, 20ms or 1.5s")));
+    }
+    parse_duration(&text.to_lowercase())
 }
 
 /// Reads `true`, `on`, `yes` or `1`, or their opposites, in any case.
@@ -90,9 +107,18 @@ mod tests {
     }
 
     #[test]
-    fn a_time_needs_its_unit() {
-        assert_eq!(parse_duration("1.5 ms").unwrap(), Duration::from_micros(1500));
-        assert_eq!(parse_duration("0").unwrap(), Duration::ZERO);
-        assert!(parse_duration("300").is_err());
+    fn every_spelling_of_a_time_agrees() {
+        for text in ["90s", "1min30s", "1m 30s", "1.5m", "90 S", "90_000ms", ".025h", "90000000µs"]
+        {
+            assert_eq!(parse_duration(text).unwrap().as_millis(), 90_000, "{text}");
+            assert_eq!(parse_short_duration(text).unwrap().as_millis(), 90_000, "{text}");
+        }
+        assert_eq!(parse_duration("90").unwrap().as_secs(), 90);
+        assert_eq!(parse_short_duration("1M").unwrap().as_secs(), 60);
+        assert_eq!(parse_short_duration("0").unwrap(), Duration::ZERO);
+        assert!(parse_short_duration("300").is_err());
+        for text in ["", "s", "-1s", "1x", "1,5s", "2h30"] {
+            assert!(parse_duration(text).is_err(), "{text}");
+        }
     }
 }

@@ -53,6 +53,7 @@ pub(crate) struct Census {
     pub table_bytes: u64,
     /// The part of that which is tables of keys whose values are in blob files.
     pub key_table_bytes: u64,
+    /// An estimate of the keys in tables.
     pub keys: u64,
 }
 

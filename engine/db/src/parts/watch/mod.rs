@@ -110,6 +110,11 @@ impl Watcher {
     }
 
     /// Waits for the next commit.
+    ///
+    /// # Errors
+    /// [`FellBehind`](crate::ErrorKind::FellBehind) if the commit is no longer kept,
+    /// [`NotFound`](crate::ErrorKind::NotFound) once the namespace is dropped, and
+    /// [`Closed`](crate::ErrorKind::Closed) once the database is.
     pub fn recv(&mut self) -> Result<Commit> {
         loop {
             if let Some(commit) = self.recv_timeout(Duration::from_secs(3600))? {
@@ -119,6 +124,9 @@ impl Watcher {
     }
 
     /// Waits at most `timeout` for the next commit. With a zero timeout it does not wait.
+    ///
+    /// # Errors
+    /// As for [`recv`](Self::recv).
     pub fn recv_timeout(&mut self, timeout: Duration) -> Result<Option<Commit>> {
         let started = Instant::now();
         let waker = Waker::from(Arc::new(Unpark(thread::current())));
@@ -134,11 +142,17 @@ impl Watcher {
     }
 
     /// Awaits the next commit. Dropping the future loses nothing.
+    ///
+    /// # Errors
+    /// As for [`recv`](Self::recv).
     pub async fn recv_async(&mut self) -> Result<Commit> {
         poll_fn(|context| self.poll_recv(context)).await
     }
 
     /// Polls for the next commit, to build a stream on.
+    ///
+    /// # Errors
+    /// As for [`recv`](Self::recv).
     pub fn poll_recv(&mut self, context: &mut Context<'_>) -> Poll<Result<Commit>> {
         let Some(commit) = self.peek(context.waker())? else { return Poll::Pending };
         self.interest.mark_delivered(commit.sequence);

@@ -23,7 +23,8 @@ mod error;
 
 pub use client::{
     Backup, Batch, BatchOutcome, Client, ClientBuilder, Entries, KeyRange, Pipeline,
-    PipelineReceiver, PipelineSender, Scan, Snapshot, Swap, Watcher,
+    PipelineReceiver, PipelineSender, Scan, Snapshot, Swap, Transaction, TransactionEntries,
+    Watcher,
 };
 pub use error::{Error, Result};
 pub use tonic::Code;

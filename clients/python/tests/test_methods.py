@@ -144,6 +144,7 @@ class Twins(unittest.TestCase):
         def methods(kind):
             members = inspect.getmembers(kind, inspect.isfunction)
             public = [it for it in members if it[0] == "__init__" or it[0][0] != "_"]
+            public = [it for it in public if it[0] != "transact"]
             return {name: str(inspect.signature(it).parameters) for name, it in public}
 
         self.assertEqual(methods(tierkv.Client), methods(tierkv.AsyncClient))

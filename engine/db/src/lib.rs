@@ -44,6 +44,7 @@ pub use api::offline;
 pub use api::program;
 pub use api::reader::{Entry, Reader, Scan};
 pub use api::snapshot::Snapshot;
+pub use api::transaction::{Transaction, TransactionScan};
 pub use base::error::{Error, ErrorKind, Result};
 pub use base::limits::Limits;
 pub use base::placement::ValuePlacement;

@@ -7,6 +7,7 @@ mod pipeline;
 mod range;
 mod scan;
 mod snapshot;
+mod transaction;
 mod watch;
 
 use std::{fmt, time::Duration};
@@ -22,6 +23,7 @@ pub use self::{
     range::KeyRange,
     scan::{Entries, Scan},
     snapshot::Snapshot,
+    transaction::{Transaction, TransactionEntries},
     watch::Watcher,
 };
 use crate::{Result, v1, v1::kv_client::KvClient};
@@ -49,7 +51,8 @@ use crate::{Result, v1, v1::kv_client::KvClient};
 /// | `NotFound`, `AlreadyExists` | About a namespace, snapshot or backup. A missing key is no error |
 /// | `Unauthenticated`, `PermissionDenied` | The token is wrong, or its role is too weak |
 /// | `ResourceExhausted` | A limit was met, or a disk is full. The message says which |
-/// | `OutOfRange` | A watcher needs changes that are no longer kept |
+/// | `Aborted` | A transaction met a conflict. Repeat it |
+/// | `OutOfRange` | A watcher needs changes that are no longer kept, or a transaction is too old |
 /// | `Unavailable`, `DeadlineExceeded`, `Cancelled` | No answer came. A write may have been applied |
 /// | `DataLoss`, `Internal` | The server met damaged data or an I/O error |
 #[derive(Clone)]

@@ -13,7 +13,7 @@ use crate::{Result, v1};
 /// ```
 #[derive(Debug, Clone, PartialEq)]
 #[must_use]
-pub struct Scan(v1::ScanRequest);
+pub struct Scan(pub(super) v1::ScanRequest);
 
 impl Scan {
     /// The keys in `range`.

@@ -22,7 +22,7 @@ use crate::{Result, v1};
 /// ```
 #[derive(Debug, Clone)]
 pub struct Snapshot {
-    reader: Client,
+    pub(super) reader: Client,
     sequence: u64,
     lease: Duration,
 }

@@ -67,6 +67,7 @@ fn memory(out: &mut Out, db: &tierkv::Stats) {
         ("memtables", memory.memtable_bytes),
         ("indexes_and_filters", memory.index_and_filter_bytes),
         ("watch_history", memory.watch_history_bytes),
+        ("recent_writes", memory.recent_writes_bytes),
         ("reserved", memory.reserved_bytes),
     ];
     out.gauges("memory_part_bytes", "Memory by its use", "part", parts);

@@ -46,6 +46,17 @@ impl Leases {
         Ok(lease.snapshot.clone())
     }
 
+    /// The snapshot that a batch's transaction has read.
+    pub fn for_commit(&self, id: u64, release: bool) -> Result<Snapshot, Status> {
+        let snapshot = self.get(id).map_err(|_| {
+            Status::out_of_range("the transaction is too old to be checked: its snapshot has ended")
+        })?;
+        if release {
+            self.held.write().remove(&id);
+        }
+        Ok(snapshot)
+    }
+
     pub fn count(&self) -> usize {
         self.held.read().len()
     }

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::UNIX_EPOCH};
 
 use tierkv::{Batch, Condition, ErrorKind, KeyRange, Reader, Swap, WriteOptions};
 use tierkv_proto::v1::{self, condition::Test, mutation::Kind};
-use tonic::Status;
+use tonic::{Code, Status};
 
 use super::{
     Service,
@@ -54,6 +54,9 @@ impl Service {
     ) -> Result<(), Status> {
         let mut batch = Batch::new();
         batch.sync(request.sync);
+        if request.snapshot != 0 {
+            batch.since(&self.leases.for_commit(request.snapshot, request.release_snapshot)?);
+        }
         for condition in &request.conditions {
             self.add_condition(&mut batch, condition)?;
         }
@@ -66,11 +69,17 @@ impl Service {
             }
         }
         let tested = self.admit_conditions(&request, replies).await?;
+        let on_values: Vec<u32> =
+            (0..).zip(&request.conditions).filter(|it| tests_value(it.1)).map(|it| it.0).collect();
         let reply = match self.commit(batch, (request, tested)).await? {
             Ok(sequence) => v1::BatchResponse { applied: true, sequence, failed_condition: 0 },
             Err(error) => {
                 let index = error.failed_condition().ok_or_else(|| status(error))?;
-                v1::BatchResponse { applied: false, sequence: 0, failed_condition: index as u32 }
+                v1::BatchResponse {
+                    applied: false,
+                    sequence: 0,
+                    failed_condition: on_values[index],
+                }
             }
         };
         replies.send_small(reply).await
@@ -83,7 +92,7 @@ impl Service {
         replies: &Replies,
     ) -> Result<Option<Charge>, Status> {
         let mut largest = None;
-        for condition in &request.conditions {
+        for condition in request.conditions.iter().filter(|it| tests_value(it)) {
             let namespace = self.namespace(&condition.namespace)?;
             if let Read::Needs(bytes) = self.read_small(&namespace, &condition.key).await? {
                 largest = largest.max(Some(bytes));
@@ -214,11 +223,35 @@ impl Service {
             Some(Test::Equals(value)) => Condition::Equals(value.clone()),
             Some(Test::Exists(true)) => Condition::Exists,
             Some(Test::Exists(false)) => Condition::Absent,
-            None => return Err(Status::invalid_argument("a condition has no known test")),
+            Some(Test::Unchanged(true)) => {
+                return self.add_read(batch, condition, KeyRange::key(&condition.key));
+            }
+            Some(Test::UnchangedUntil(end)) => {
+                return self.add_read(batch, condition, self.range(&condition.key, end, &[])?);
+            }
+            Some(Test::Unchanged(false)) | None => {
+                return Err(Status::invalid_argument("a condition has no known test"));
+            }
         };
         self.check_key(&condition.key)?;
         self.address(batch, &condition.namespace, false)?;
         batch.require(condition.key.clone(), test);
+        Ok(())
+    }
+
+    fn add_read(
+        &self,
+        batch: &mut Batch,
+        condition: &v1::Condition,
+        range: KeyRange,
+    ) -> Result<(), Status> {
+        self.address(batch, &condition.namespace, false).map_err(|status| match status.code() {
+            Code::NotFound => {
+                Status::aborted("conflict: a namespace that the transaction read is gone")
+            }
+            _ => status,
+        })?;
+        batch.require_unchanged(range);
         Ok(())
     }
 
@@ -229,4 +262,8 @@ impl Service {
         }
         Ok(())
     }
+}
+
+fn tests_value(condition: &v1::Condition) -> bool {
+    matches!(condition.test, Some(Test::Equals(_) | Test::Exists(_)))
 }

@@ -2,6 +2,7 @@
 
 mod full_disk;
 mod kills;
+mod transfers;
 
 /// Bytes that do not compress, and that say which key and version they belong to.
 fn value(key: u64, version: u64, len: usize) -> Vec<u8> {

@@ -26,6 +26,7 @@ mod scan;
 mod security;
 mod snapshots;
 mod support;
+mod transactions;
 mod tutorial;
 mod watch;
 mod ycsb;

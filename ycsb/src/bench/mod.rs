@@ -22,6 +22,7 @@ mod rounds;
 mod server;
 mod table;
 mod tier;
+mod transactions;
 mod warmth;
 
 use anyhow::Result;
@@ -43,6 +44,8 @@ enum Command {
     Grpc(grpc::Grpc),
     /// `tierkv import` beside batched puts, and its memory at ten times the size
     Import(import::Import),
+    /// Transfers between accounts, beside RocksDB's and fjall's optimistic transactions
+    Transactions(transactions::Transactions),
     /// Replay page numbers through the real cache and print its hit ratio
     Replay(replay::Replay),
     /// Cached random reads beside pread on the kernel's cache
@@ -87,6 +90,7 @@ pub(crate) fn main() -> Result<()> {
         Command::Log(bench) => bench.run(),
         Command::Grpc(bench) => bench.run(),
         Command::Import(bench) => bench.run(),
+        Command::Transactions(bench) => bench.run(),
         Command::Replay(bench) => bench.run(),
         Command::CachedReads(bench) => bench.run(),
         Command::Files(bench) => bench.run(),

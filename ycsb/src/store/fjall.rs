@@ -7,7 +7,8 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use fjall::config::{CompressionPolicy, HashRatioPolicy, PinningPolicy};
 use fjall::{
-    CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode,
+    CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions,
+    OptimisticTxDatabase, OptimisticTxKeyspace, PersistMode,
 };
 use tierkv::settings::parse_size;
 
@@ -36,6 +37,18 @@ impl Settings {
         let memtable = (cache / 8).clamp(MIB, 128 * MIB);
         let separates = properties.flag("fjall.blobs")?.unwrap_or(false);
         Ok(Self { dir, cache, memtable, separates })
+    }
+
+    /// For the benchmark of transactions.
+    pub(crate) fn open_optimistic(
+        dir: PathBuf,
+        memory: u64,
+    ) -> Result<(OptimisticTxDatabase, OptimisticTxKeyspace)> {
+        let settings = Self { dir, cache: memory / 2, memtable: memory / 16, separates: false };
+        let builder = OptimisticTxDatabase::builder(&settings.dir).cache_size(settings.cache);
+        let db = builder.journal_compression(CompressionType::None).open()?;
+        let records = db.keyspace("default", || settings.keyspace_options())?;
+        Ok((db, records))
     }
 
     pub(super) fn open(self) -> Result<Fjall> {

@@ -2,13 +2,13 @@
 
 mod embedded;
 #[cfg(feature = "peers")]
-mod fjall;
+pub(crate) mod fjall;
 mod grpc;
 #[cfg(feature = "peers")]
 mod lmdb;
 mod null;
 mod quiet;
-mod stock;
+pub(crate) mod stock;
 
 use std::time::Instant;
 

@@ -125,6 +125,12 @@ impl Settings {
         Ok(Self { dir, options })
     }
 
+    /// For the benchmark of transactions.
+    pub(crate) fn tuned_for(mode: Mode, memory: u64) -> Result<Options> {
+        let (blocks, rows) = mode.cache_sizes(memory, 0);
+        tuned(mode, memory, blocks, rows)
+    }
+
     pub(super) fn open(self) -> Result<Stock> {
         tierkv::program::start_allocator();
         // Named, because the batched form of MultiGet wants the family's handle.

@@ -71,3 +71,13 @@ fn namespaces_reports_both_sides_and_each_call() {
     let Some((run, _)) = run_small("namespaces --count 3 --data 1MiB --rounds 1") else { return };
     assert!(cell(&run, "3", 2) > 0.0 && cell(&run, "reopen", 1) > 0.0);
 }
+
+#[test]
+fn transactions_reports_conflicts_and_checks_the_total() {
+    let Some((run, _)) =
+        run_small("transactions --accounts 2 --threads 4 --seconds 0.2 --rounds 1")
+    else {
+        return;
+    };
+    assert!(cell(&run, "tierkv", 2) > 0.0 && cell(&run, "tierkv", 3) > 0.0);
+}

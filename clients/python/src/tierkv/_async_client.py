@@ -2,7 +2,7 @@
 
 import asyncio
 import copy
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -10,7 +10,9 @@ from typing import Any, TypeVar
 from . import _calls as calls
 from ._arguments import Data, Duration
 from ._async_connection import AsyncConnection, AsyncStream
-from ._errors import Error, Unavailable
+from ._async_transaction import AsyncTransaction
+from ._errors import Conflict, Error, Unavailable
+from ._footprint import pauses as transaction_pauses
 from ._operations import CompareAndSwap, Condition, Delete, DeleteRange, Mutation, Operation, Put
 from ._results import (
     BackupInfo,
@@ -26,6 +28,7 @@ from ._streams import Outcome, PipelineFeed, WatchState, decode_outcome
 from ._target import File, make_target
 from .v1 import kv_pb2 as pb
 
+T = TypeVar("T")
 R = TypeVar("R", bound="_AsyncReader")
 
 
@@ -259,6 +262,28 @@ class AsyncClient(_AsyncReader):
         reply = await self._connection.unary(calls.create_snapshot(lease))
         scope = replace(self._scope, snapshot=reply.snapshot)
         return AsyncSnapshot(self._connection, scope, reply.sequence)
+
+    def transaction(self, *, sync: bool = False) -> AsyncTransaction:
+        """A transaction that lasts for up to a minute. Use it in `async with`."""
+        return AsyncTransaction(self._connection, self._scope.namespace, sync)
+
+    async def transact(
+        self, work: Callable[[AsyncTransaction], Awaitable[T]], *, sync: bool = False
+    ) -> T:
+        """Runs `work` in a transaction, commits it, and returns what `work` returned.
+
+        After a conflict it starts afresh, up to 32 times in all. So `work` should have no other
+        effects.
+        """
+        pauses = transaction_pauses()
+        while True:
+            try:
+                async with self.transaction(sync=sync) as transaction:
+                    return await work(transaction)
+            except Conflict:
+                if (pause := next(pauses, None)) is None:
+                    raise
+            await asyncio.sleep(pause)
 
     async def watch(
         self, prefix: Data = b"", *, start: Data = b"", end: Data = b"", after: int | None = None

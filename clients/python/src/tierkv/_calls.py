@@ -65,11 +65,15 @@ def get(scope: Scope, key: Data) -> Call[bytes | None]:
     return Call("Get", request, decode_value)
 
 
-def multi_get(scope: Scope, keys: Iterable[Data]) -> Call[list[bytes | None]]:
+def key_list(keys: Iterable[Data]) -> list[bytes]:
     if isinstance(keys, Data):
         raise TypeError("multi_get takes a list of keys; use get for one key")
+    return list(map(to_bytes, keys))
+
+
+def multi_get(scope: Scope, keys: Iterable[Data]) -> Call[list[bytes | None]]:
     request = pb.MultiGetRequest(
-        keys=map(to_bytes, keys), namespace=scope.namespace, snapshot=scope.snapshot
+        keys=key_list(keys), namespace=scope.namespace, snapshot=scope.snapshot
     )
     return Call("MultiGet", request, lambda reply: list(map(decode_value, reply.values)))
 

@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 from . import _calls as calls
 from ._arguments import Data, Duration
 from ._connection import Connection
-from ._errors import Error, Unavailable
+from ._errors import Conflict, Error, Unavailable
+from ._footprint import pauses as transaction_pauses
 from ._operations import CompareAndSwap, Condition, Delete, DeleteRange, Mutation, Operation, Put
 from ._results import (
     BackupInfo,
@@ -24,7 +25,9 @@ from ._results import (
 )
 from ._streams import Outcome, PipelineFeed, WatchState, decode_outcome
 from ._target import File, make_target
+from ._transaction import Transaction
 
+T = TypeVar("T")
 R = TypeVar("R", bound="_Reader")
 
 
@@ -256,6 +259,26 @@ class Client(_Reader):
         reply = self._connection.unary(calls.create_snapshot(lease))
         scope = replace(self._scope, snapshot=reply.snapshot)
         return Snapshot(self._connection, scope, reply.sequence)
+
+    def transaction(self, *, sync: bool = False) -> Transaction:
+        """A transaction that lasts for up to a minute. Use it in `with`."""
+        return Transaction(self._connection, self._scope.namespace, sync)
+
+    def transact(self, work: Callable[[Transaction], T], *, sync: bool = False) -> T:
+        """Runs `work` in a transaction, commits it, and returns what `work` returned.
+
+        After a conflict it starts afresh, up to 32 times in all. So `work` should have no other
+        effects.
+        """
+        pauses = transaction_pauses()
+        while True:
+            try:
+                with self.transaction(sync=sync) as transaction:
+                    return work(transaction)
+            except Conflict:
+                if (pause := next(pauses, None)) is None:
+                    raise
+            time.sleep(pause)
 
     def watch(
         self, prefix: Data = b"", *, start: Data = b"", end: Data = b"", after: int | None = None

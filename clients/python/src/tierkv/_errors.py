@@ -35,6 +35,14 @@ class HistoryLost(Error):
     """The server no longer has the changes that a watch needs. Start again from a snapshot."""
 
 
+class Conflict(Error):
+    """Something that a transaction read has changed. Nothing was written, so it can be repeated."""
+
+
+class TooOld(Conflict):
+    """A transaction began too long ago, or too many writes ago, to be checked."""
+
+
 class ResourceExhausted(Error):
     """A limit was met or a disk is full. The message says which."""
 
@@ -73,6 +81,7 @@ _BY_CODE: dict[grpc.StatusCode, type[Error]] = {
     grpc.StatusCode.FAILED_PRECONDITION: FailedPrecondition,
     grpc.StatusCode.UNAUTHENTICATED: Unauthenticated,
     grpc.StatusCode.PERMISSION_DENIED: PermissionDenied,
+    grpc.StatusCode.ABORTED: Conflict,
     grpc.StatusCode.OUT_OF_RANGE: HistoryLost,
     grpc.StatusCode.RESOURCE_EXHAUSTED: ResourceExhausted,
     grpc.StatusCode.UNAVAILABLE: Unavailable,

@@ -5,9 +5,11 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 
 use crate::api::namespace::Namespace;
+use crate::api::snapshot::Snapshot;
 use crate::base::error::{Error, Result};
 use crate::base::mutation::{Action, DEFAULT_FAMILY, Expect, FamilyId, Guard, Lifetime, Operation};
 use crate::base::range::KeyRange;
+use crate::base::read_set::Span;
 
 /// What a key must hold for a [`Batch`] to be written. An expired key is absent.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -52,6 +54,8 @@ impl Condition {
 pub struct Batch {
     pub(crate) operations: Vec<Operation<Bytes>>,
     pub(crate) guards: Vec<Guard<Bytes>>,
+    pub(crate) snapshot: Option<Box<Snapshot>>,
+    pub(crate) unchanged: Vec<Span>,
     pub(crate) sync: bool,
     family: FamilyId,
     /// The open databases whose namespaces were named. Family numbers mean nothing in any other.
@@ -70,6 +74,8 @@ impl Batch {
         Self {
             operations: Vec::new(),
             guards: Vec::new(),
+            snapshot: None,
+            unchanged: Vec::new(),
             sync: false,
             family: DEFAULT_FAMILY,
             instances: Vec::new(),
@@ -131,6 +137,33 @@ impl Batch {
             Condition::Absent => Expect::Absent,
         };
         self.guards.push(Guard { family: self.family, key: key.into(), expect });
+        self
+    }
+
+    /// Names the snapshot that [`require_unchanged`](Self::require_unchanged) refers to.
+    pub fn since(&mut self, snapshot: &Snapshot) -> &mut Self {
+        self.snapshot = Some(Box::new(snapshot.clone()));
+        self
+    }
+
+    /// Writes the batch only if no key in `range` has been written or has expired
+    /// [since](Self::since) the snapshot. Otherwise the write fails with
+    /// [`Conflict`](crate::ErrorKind::Conflict). A [`Transaction`](crate::Transaction) does this
+    /// for all that it reads.
+    ///
+    /// ```
+    /// use tierkv::{Batch, ErrorKind, KeyRange};
+    ///
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = tierkv::Db::open(dir.path(), tierkv::Options::new())?;
+    /// let mut batch = Batch::new();
+    /// batch.since(&db.snapshot()).require_unchanged(KeyRange::prefix("order/")).put("total", "0");
+    /// db.put("order/1", "5")?;
+    /// assert_eq!(db.write(&batch).unwrap_err().kind(), ErrorKind::Conflict);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn require_unchanged(&mut self, range: KeyRange) -> &mut Self {
+        self.unchanged.push(Span::of_range(self.family, &range));
         self
     }
 

@@ -12,7 +12,8 @@ use crate::api::batch::Batch;
 use crate::api::namespace::{Namespace, NamespaceOptions};
 use crate::api::reader::Reader;
 use crate::api::snapshot::Snapshot;
-use crate::base::error::Result;
+use crate::api::transaction::{self, Transaction};
+use crate::base::error::{Error, Result};
 use crate::base::limits::Limits;
 use crate::base::mutation::Mutation;
 use crate::base::range::KeyRange;
@@ -101,6 +102,9 @@ impl Db {
     /// [`WouldBlock`](crate::ErrorKind::WouldBlock) as above, and otherwise as for
     /// [`write`](Self::write).
     pub fn try_write(&self, batch: &Batch) -> Result<u64> {
+        if batch.snapshot.is_some() {
+            return Err(Error::would_block());
+        }
         self.with_mutation(batch, |mutation| self.engine.try_write(mutation))
     }
 
@@ -129,7 +133,44 @@ impl Db {
 
     /// Fixes a view of every namespace as it is now.
     pub fn snapshot(&self) -> Snapshot {
-        Snapshot::new(self)
+        Snapshot::new(self, false)
+    }
+
+    /// Begins a transaction, in the default namespace. [`Transaction`] has an example.
+    pub fn transaction(&self) -> Transaction {
+        Transaction::new(Snapshot::new(self, true))
+    }
+
+    /// Runs `work` in a transaction and commits it. After a conflict it starts afresh, up to 32 times
+    /// in all, with random pauses that grow to 50 ms. So `work` should have no other effects.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = tierkv::Db::open(dir.path(), tierkv::Options::new())?;
+    /// let visits = db.transact(|transaction| {
+    ///     let visits = transaction.get("visits")?.map_or(0, |count| count[0]) + 1;
+    ///     transaction.put("visits", [visits])?;
+    ///     Ok::<_, tierkv::Error>(visits)
+    /// })?;
+    /// assert_eq!(visits, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    /// An error from `work`, which discards the transaction. Otherwise that of the last
+    /// [`commit`](Transaction::commit).
+    pub fn transact<T, E: From<Error>>(
+        &self,
+        work: impl FnMut(&Transaction) -> Result<T, E>,
+    ) -> Result<T, E> {
+        transaction::repeat(|| self.transaction(), work)
+    }
+
+    /// Makes transactions ignore what their scans have read, so that a test can see itself fail.
+    #[cfg(feature = "testing")]
+    #[doc(hidden)]
+    pub fn ignore_read_ranges(&self) {
+        self.engine.recent_writes.ignores_ranges.store(true, std::sync::atomic::Ordering::SeqCst);
     }
 
     /// Finds a namespace. The empty name and `default` both mean the default one.
@@ -367,7 +408,19 @@ impl Db {
             batch.operations.iter().map(|operation| operation.map(|bytes| &bytes[..])).collect();
         let guards: Vec<_> =
             batch.guards.iter().map(|guard| guard.map(|bytes| &bytes[..])).collect();
-        write(Mutation::new(&operations, &guards, batch.sync))
+        let unchanged = match &batch.snapshot {
+            Some(snapshot) => Some(snapshot.read_set(&self.engine, batch.unchanged.clone())?),
+            None if batch.unchanged.is_empty() => None,
+            None => {
+                return Err(Error::invalid(
+                    "the batch requires keys to be unchanged, but names no snapshot",
+                ));
+            }
+        };
+        write(Mutation {
+            unchanged: unchanged.as_ref(),
+            ..Mutation::new(&operations, &guards, batch.sync)
+        })
     }
 }
 

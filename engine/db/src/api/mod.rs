@@ -10,3 +10,4 @@ pub mod offline;
 pub mod program;
 pub(crate) mod reader;
 pub(crate) mod snapshot;
+pub(crate) mod transaction;

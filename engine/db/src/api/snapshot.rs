@@ -8,6 +8,8 @@ use crate::api::namespace::Namespace;
 use crate::api::reader::Reader;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::mutation::FamilyId;
+use crate::base::read_set::{ReadSet, Span};
+use crate::engine::Engine;
 use crate::engine::read::Moment;
 
 /// The whole database as it was at one moment. It reads the default namespace as a [`Reader`].
@@ -32,9 +34,10 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub(crate) fn new(default: &Reader) -> Self {
+    pub(crate) fn new(default: &Reader, uses_records: bool) -> Self {
         let catalog = default.engine.catalog.read();
-        let (moment, newest_family) = (Moment::now(&default.engine, true), catalog.newest());
+        let (moment, newest_family) =
+            (Moment::checkable(&default.engine, uses_records), catalog.newest());
         drop(catalog);
         let sequence = moment.snapshot.sequence();
         Self {
@@ -74,6 +77,19 @@ impl Snapshot {
             return Err(Error::new(ErrorKind::NotFound, message));
         }
         Ok(Reader { family: namespace.family.clone(), ..self.default.clone() })
+    }
+}
+
+impl Snapshot {
+    /// What must still be as this snapshot sees it.
+    pub(crate) fn read_set(&self, engine: &Engine, spans: Vec<Span>) -> Result<Arc<ReadSet>> {
+        let moment = self.moment.as_deref().filter(|_| engine.instance == self.engine.instance);
+        let moment = moment
+            .ok_or_else(|| Error::invalid("the snapshot belongs to another open database"))?;
+        if spans.iter().any(|span| span.family > self.newest_family) {
+            return Err(Error::conflict("a namespace that it read has been created"));
+        }
+        engine.read_set(moment, spans).map(Arc::new)
     }
 }
 

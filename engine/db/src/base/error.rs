@@ -42,6 +42,11 @@ pub enum ErrorKind {
     Cancelled,
     /// The database was closed.
     Closed,
+    /// Something that a transaction read has changed or expired since. Nothing was written, and
+    /// repeating the transaction may succeed.
+    Conflict,
+    /// A transaction began too long ago, or too many writes ago, to be checked. Nothing was written.
+    TooOld,
 }
 
 /// A failure, with a message for people. Messages never hold keys or values.
@@ -123,6 +128,14 @@ impl Error {
     pub(crate) fn condition(index: usize, current: Option<Bytes>) -> Self {
         Self::new(ErrorKind::ConditionFailed, format!("condition {index} does not hold"))
             .with(Detail::Condition { index, current })
+    }
+
+    pub(crate) fn conflict(how: &str) -> Self {
+        Self::new(ErrorKind::Conflict, format!("conflict: since the transaction began, {how}"))
+    }
+
+    pub(crate) fn too_old(why: &str) -> Self {
+        Self::new(ErrorKind::TooOld, format!("the transaction is too old to be checked: {why}"))
     }
 
     pub(crate) fn fell_behind(oldest: u64) -> Self {

@@ -1,18 +1,15 @@
 //! Writes as plain values. Applying the same mutations in the same order gives the same data.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::base::error::{Error, Result};
 use crate::base::limits::{Limits, check_size};
-
-/// A column family's number, which RocksDB never reuses.
-pub(crate) type FamilyId = u32;
+pub(crate) use crate::base::numbers::{FamilyId, Millis};
+use crate::base::read_set::ReadSet;
 
 pub(crate) const DEFAULT_FAMILY: FamilyId = 0;
-
-/// Milliseconds since the Unix epoch.
-pub(crate) type Millis = u64;
 
 /// The expiry time of a key that has none.
 pub(crate) const NEVER: Millis = u64::MAX;
@@ -66,6 +63,8 @@ pub(crate) enum Expect<B> {
 pub(crate) struct Mutation<'a> {
     pub operations: &'a [Operation<&'a [u8]>],
     pub guards: &'a [Guard<&'a [u8]>],
+    /// What must not have changed.
+    pub unchanged: Option<&'a Arc<ReadSet>>,
     pub sync: bool,
     /// When guards are judged and lifetimes start. Set as the mutation takes its place in the order.
     pub time: Millis,
@@ -109,7 +108,7 @@ impl<'a> Mutation<'a> {
         guards: &'a [Guard<&'a [u8]>],
         sync: bool,
     ) -> Self {
-        Self { operations, guards, sync, time: 0 }
+        Self { operations, guards, unchanged: None, sync, time: 0 }
     }
 
     /// Whether applying it reads the database, and so may wait for the disk.
@@ -201,6 +200,14 @@ impl Effect<'_> {
                 EffectKind::Delete => 0,
                 EffectKind::DeleteUpTo { end } => end.len(),
             }
+    }
+
+    /// The end of the range that it deletes, if it does.
+    pub fn end(&self) -> Option<&[u8]> {
+        match &self.kind {
+            EffectKind::DeleteUpTo { end } => Some(end),
+            _ => None,
+        }
     }
 
     pub fn touches(&self, family: FamilyId, key: &[u8]) -> bool {

@@ -50,6 +50,8 @@ pub struct MemoryStats {
     pub block_cache_bytes: u64,
     /// Recent changes, kept for watchers.
     pub watch_history_bytes: u64,
+    /// The keys of recent writes, which transactions are checked against.
+    pub recent_writes_bytes: u64,
     /// Set aside by [`Db::reserve_memory`](crate::Db::reserve_memory) and for large writes.
     pub reserved_bytes: u64,
 }

@@ -4,6 +4,7 @@ pub(crate) mod backup;
 mod families;
 pub(crate) mod open;
 pub(crate) mod read;
+mod read_set;
 mod stats;
 mod upkeep;
 pub(crate) mod walk;
@@ -24,6 +25,7 @@ use crate::parts::clock::Clock;
 use crate::parts::combiner::Combiner;
 use crate::parts::memory::{self, Governor, Memory, Plan};
 use crate::parts::read_threads::ReadThreads;
+use crate::parts::recent_writes::RecentWrites;
 use crate::parts::records::RecordCache;
 use crate::parts::sequence::Numbering;
 use crate::parts::visibility::Visibility;
@@ -58,6 +60,7 @@ pub(crate) struct Engine {
     pub records: Arc<RecordCache>,
     pub hot_keys: Arc<HotKeys>,
     pub feed: Arc<Feed>,
+    pub recent_writes: Arc<RecentWrites>,
     pub clock: Arc<Clock>,
     pub memory: Arc<Memory>,
     pub events: Arc<Events>,

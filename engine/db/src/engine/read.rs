@@ -13,6 +13,7 @@ use crate::env::{Intent, Restriction};
 use crate::parts::catalog::Family;
 use crate::parts::clock::HeldTime;
 use crate::parts::expiry;
+use crate::parts::recent_writes::Noting;
 use crate::parts::records::{Probe, Ticket};
 use crate::rocks::{self, Pinned};
 
@@ -20,13 +21,28 @@ use crate::rocks::{self, Pinned};
 pub(crate) struct Moment {
     pub snapshot: Arc<rocks::Snapshot>,
     time: Option<HeldTime>,
+    /// Whether point reads try the record cache. That pays only while the moment is recent.
+    pub uses_records: bool,
+    _noting: Option<Noting>,
 }
 
 impl Moment {
     pub fn now(engine: &Engine, hold_time: bool) -> Self {
         // Held first, so that nothing it can see is reclaimed in between.
         let time = hold_time.then(|| engine.clock.hold());
-        Self { snapshot: engine.visibility.snapshot(), time }
+        Self { snapshot: engine.visibility.snapshot(), time, uses_records: false, _noting: None }
+    }
+
+    /// One that a transaction can be checked against.
+    pub fn checkable(engine: &Engine, uses_records: bool) -> Self {
+        let noting = engine.recent_writes.begin_noting();
+        loop {
+            let moment = Self::now(engine, true);
+            // Otherwise it could see a key alive, beside a write by one who saw that key expire.
+            if moment.time() >= Some(engine.clock.latest()) {
+                return Self { uses_records, _noting: Some(noting), ..moment };
+            }
+        }
     }
 
     pub fn time(&self) -> Option<Millis> {
@@ -96,11 +112,17 @@ impl<'a> Source<'a> {
 
     pub fn cached(&self, key: &[u8]) -> Result<Probe> {
         self.family.check_alive()?;
-        if self.moment.is_some() {
-            self.engine.memory.note_table_reads(1);
-            return Ok(Probe::Miss(None));
-        }
-        let probe = self.engine.records.probe(&self.family.records, key);
+        let (records, partition) = (&self.engine.records, &self.family.records);
+        let probe = match self.moment {
+            None => records.probe(partition, key),
+            Some(moment) if moment.uses_records => {
+                records.probe_at(partition, key, moment.snapshot.sequence())
+            }
+            Some(_) => {
+                self.engine.memory.note_table_reads(1);
+                Probe::Miss(None)
+            }
+        };
         if let Probe::Hit(stored, _) = &probe {
             self.check_size(stored.as_deref())?;
         }

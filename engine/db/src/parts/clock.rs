@@ -101,6 +101,11 @@ impl Clock {
         self.now()
     }
 
+    /// The latest time that anybody has been told.
+    pub fn latest(&self) -> Millis {
+        self.latest.load(SeqCst)
+    }
+
     /// How far it is ahead of the system's clock.
     pub fn offset(&self) -> u64 {
         self.offset.load(SeqCst)

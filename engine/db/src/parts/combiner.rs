@@ -19,6 +19,7 @@ use smallvec::SmallVec;
 
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::mutation::{Guard, Mutation, Operation};
+use crate::base::read_set::ReadSet;
 
 /// About what it costs to sleep and be woken on an idle core.
 const SPIN: Duration = Duration::from_micros(40);
@@ -39,6 +40,7 @@ pub(crate) struct Combiner<S> {
 struct Waiter {
     operations: SmallVec<[Operation<Bytes>; 1]>,
     guards: Vec<Guard<Bytes>>,
+    unchanged: Option<Arc<ReadSet>>,
     sync: bool,
     size: usize,
     thread: Thread,
@@ -138,6 +140,7 @@ impl Waiter {
         Self {
             operations: mutation.operations.iter().map(|operation| operation.map(copy)).collect(),
             guards: mutation.guards.iter().map(|guard| guard.map(copy)).collect(),
+            unchanged: mutation.unchanged.cloned(),
             sync: mutation.sync,
             size,
             thread: thread::current(),
@@ -162,7 +165,10 @@ impl<S> Turn<'_, S> {
             })
             .collect();
         let mut mutations: Vec<_> = (borrowed.iter().zip(&self.served))
-            .map(|((operations, guards), waiter)| Mutation::new(operations, guards, waiter.sync))
+            .map(|((operations, guards), waiter)| Mutation {
+                unchanged: waiter.unchanged.as_ref(),
+                ..Mutation::new(operations, guards, waiter.sync)
+            })
             .collect();
         if let Some(own) = own {
             mutations.push(own);

@@ -8,6 +8,7 @@ pub(crate) mod expiry;
 pub(crate) mod files;
 pub(crate) mod memory;
 pub(crate) mod read_threads;
+pub(crate) mod recent_writes;
 pub(crate) mod records;
 pub(crate) mod samples;
 pub(crate) mod sequence;

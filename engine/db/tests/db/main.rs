@@ -19,6 +19,7 @@ mod rocksdb_options;
 mod space;
 mod stock;
 mod support;
+mod transactions;
 mod upkeep;
 mod values;
 mod watch;

@@ -12,3 +12,4 @@ mod power_loss;
 mod recycling;
 mod rot;
 mod stale_tier;
+mod transfers;

@@ -198,14 +198,18 @@ class DeleteRangeResponse(_message.Message):
     def __init__(self, sequence: _Optional[int] = ...) -> None: ...
 
 class BatchRequest(_message.Message):
-    __slots__ = ("mutations", "conditions", "sync")
+    __slots__ = ("mutations", "conditions", "sync", "snapshot", "release_snapshot")
     MUTATIONS_FIELD_NUMBER: _ClassVar[int]
     CONDITIONS_FIELD_NUMBER: _ClassVar[int]
     SYNC_FIELD_NUMBER: _ClassVar[int]
+    SNAPSHOT_FIELD_NUMBER: _ClassVar[int]
+    RELEASE_SNAPSHOT_FIELD_NUMBER: _ClassVar[int]
     mutations: _containers.RepeatedCompositeFieldContainer[Mutation]
     conditions: _containers.RepeatedCompositeFieldContainer[Condition]
     sync: bool
-    def __init__(self, mutations: _Optional[_Iterable[_Union[Mutation, _Mapping]]] = ..., conditions: _Optional[_Iterable[_Union[Condition, _Mapping]]] = ..., sync: bool = ...) -> None: ...
+    snapshot: int
+    release_snapshot: bool
+    def __init__(self, mutations: _Optional[_Iterable[_Union[Mutation, _Mapping]]] = ..., conditions: _Optional[_Iterable[_Union[Condition, _Mapping]]] = ..., sync: bool = ..., snapshot: _Optional[int] = ..., release_snapshot: bool = ...) -> None: ...
 
 class Mutation(_message.Message):
     __slots__ = ("put", "delete", "delete_range")
@@ -218,16 +222,20 @@ class Mutation(_message.Message):
     def __init__(self, put: _Optional[_Union[PutRequest, _Mapping]] = ..., delete: _Optional[_Union[DeleteRequest, _Mapping]] = ..., delete_range: _Optional[_Union[DeleteRangeRequest, _Mapping]] = ...) -> None: ...
 
 class Condition(_message.Message):
-    __slots__ = ("key", "namespace", "equals", "exists")
+    __slots__ = ("key", "namespace", "equals", "exists", "unchanged", "unchanged_until")
     KEY_FIELD_NUMBER: _ClassVar[int]
     NAMESPACE_FIELD_NUMBER: _ClassVar[int]
     EQUALS_FIELD_NUMBER: _ClassVar[int]
     EXISTS_FIELD_NUMBER: _ClassVar[int]
+    UNCHANGED_FIELD_NUMBER: _ClassVar[int]
+    UNCHANGED_UNTIL_FIELD_NUMBER: _ClassVar[int]
     key: bytes
     namespace: str
     equals: bytes
     exists: bool
-    def __init__(self, key: _Optional[bytes] = ..., namespace: _Optional[str] = ..., equals: _Optional[bytes] = ..., exists: bool = ...) -> None: ...
+    unchanged: bool
+    unchanged_until: bytes
+    def __init__(self, key: _Optional[bytes] = ..., namespace: _Optional[str] = ..., equals: _Optional[bytes] = ..., exists: bool = ..., unchanged: bool = ..., unchanged_until: _Optional[bytes] = ...) -> None: ...
 
 class BatchResponse(_message.Message):
     __slots__ = ("applied", "sequence", "failed_condition")

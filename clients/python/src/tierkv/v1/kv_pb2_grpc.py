@@ -221,8 +221,8 @@ class KvServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def Batch(self, request, context):
-        """Applies all of its mutations if all of its conditions hold, and otherwise none.
-        Role: read-write.
+        """Applies all of its mutations if all of its conditions hold, and otherwise none. It also
+        commits a transaction: see `BatchRequest.snapshot`. Role: read-write.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -24,6 +24,7 @@ use crate::options::{Configuration, Options};
 use crate::parts::catalog::Catalog;
 use crate::parts::combiner::Combiner;
 use crate::parts::memory::{Consumers, Governor, Memory, Plan};
+use crate::parts::recent_writes::RecentWrites;
 use crate::parts::records::RecordCache;
 use crate::parts::sequence::{Numbering, Start};
 use crate::parts::visibility::{Visibility, Visible};
@@ -99,7 +100,9 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
     let (clock, hot_keys) = (configuration.clock.clone(), configuration.hot_keys.clone());
     let feed =
         Feed::new(configuration.watch_history(), rocks.sequence(), clock.clone(), visible.clone());
+    let recent_writes = RecentWrites::new(visible.clone());
     let consumers = Consumers {
+        recent_writes: recent_writes.clone(),
         fs: fs.clone(),
         records: records.clone(),
         feed: feed.clone(),
@@ -131,6 +134,7 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
         visibility: Visibility::new(rocks.clone(), visible),
         rocks,
         ring: attachment.ring(),
+        recent_writes,
         way_back,
         attachment: Some(attachment),
         instance: INSTANCES.fetch_add(1, Relaxed),

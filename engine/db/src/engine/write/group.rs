@@ -5,9 +5,10 @@ use std::borrow::Cow;
 use smallvec::SmallVec;
 
 use crate::base::error::{Error, Result};
-use crate::base::mutation::{Action, Effect, EffectKind, Mutation, NEVER, Operation};
+use crate::base::mutation::{Action, Effect, EffectKind, Millis, Mutation, NEVER, Operation};
 use crate::base::placement::LEAST_SEPARATE_BYTES;
 use crate::base::range::successor;
+use crate::base::read_set::ReadSet;
 use crate::engine::Engine;
 use crate::engine::read::Source;
 use crate::parts::catalog::{Catalog, Family};
@@ -19,6 +20,9 @@ use crate::rocks::{Durability, MOST_RANGE_DELETIONS};
 
 /// RocksDB's framing of an operation, and an expiry time, at most.
 const RECORD_OVERHEAD: usize = 32;
+
+/// A transaction keeps old values from being compacted away, so it may not take for ever.
+const LONGEST_TRANSACTION: Millis = 5 * 60 * 1000;
 
 /// Mutations that go to RocksDB as one batch.
 pub(super) struct Group<'a> {
@@ -73,7 +77,9 @@ impl<'a> Group<'a> {
             self.commit();
         }
         let staged = self.effects.len();
-        let outcome = self.check_guards(&mutation).and_then(|()| {
+        let outcome =
+            mutation.unchanged.map_or(Ok(()), |read| self.check_reads(read, mutation.time));
+        let outcome = outcome.and_then(|()| self.check_guards(&mutation)).and_then(|()| {
             mutation.operations.iter().try_for_each(|operation| self.stage(operation, &mutation))
         });
         let outcome = outcome.and_then(|()| self.admit(staged));
@@ -91,6 +97,28 @@ impl<'a> Group<'a> {
     fn depends_on_staged(&self, mutation: &Mutation) -> bool {
         let mut guards = mutation.guards.iter();
         guards.any(|guard| self.effects.iter().any(|it| it.touches(guard.family, guard.key)))
+    }
+
+    fn check_reads(&mut self, read: &ReadSet, time: Millis) -> Result<()> {
+        let mut families = read.spans().chunk_by(|a, b| a.family == b.family);
+        if families.any(|spans| self.catalog.by_id(spans[0].family).is_err()) {
+            return Err(Error::conflict("a namespace that it read has been dropped"));
+        }
+        if self.effects.iter().any(|it| read.meets(it.family, it.key, it.end())) {
+            return Err(Error::conflict("a key that it read has been written"));
+        }
+        if time.saturating_sub(read.time) > LONGEST_TRANSACTION {
+            return Err(Error::too_old("it began over five minutes ago"));
+        }
+        if !read.spans().is_empty() {
+            self.engine.recent_writes.check(read)?;
+        }
+        // Nobody may see a key expire before the write that relies on it can be seen.
+        self.has_stopped_clock |= read.first_expiry != NEVER;
+        if read.first_expiry != NEVER && !self.engine.clock.stop_before(read.first_expiry) {
+            return Err(Error::conflict("a key that it read has expired"));
+        }
+        Ok(())
     }
 
     fn check_guards(&mut self, mutation: &Mutation) -> Result<()> {
@@ -227,7 +255,12 @@ impl<'a> Group<'a> {
         let partitions: SmallVec<[_; 2]> = self.families.iter().map(|it| &it.records).collect();
         let commit = || batch.commit(rocks, events, self.durability);
         let commit = || records.around_commit(&self.effects, &partitions, last, commit);
-        if let Err(error) = if self.sync { visibility.hiding(last, commit) } else { commit() } {
+        let outcome = if self.sync { visibility.hiding(last, commit) } else { commit() };
+        // A failure may have left them in RocksDB.
+        if outcome.is_ok() || rocks.sequence() >= last {
+            self.engine.recent_writes.note(&self.effects, last);
+        }
+        if let Err(error) = outcome {
             self.engine.feed.wake_held_back();
             self.families.iter().filter(|_| ranges > 0).for_each(|it| it.empty_ranges.forget());
             return Err(error);

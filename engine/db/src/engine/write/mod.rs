@@ -37,7 +37,11 @@ impl Engine {
         match &outcome {
             Ok(sequence) => self.reveal(*sequence)?,
             // It tells of a value, which may be hidden.
-            Err(error) if error.kind() == ErrorKind::ConditionFailed => self.reveal_all()?,
+            Err(error)
+                if matches!(error.kind(), ErrorKind::ConditionFailed | ErrorKind::Conflict) =>
+            {
+                self.reveal_all()?
+            }
             Err(_) => {}
         }
         outcome

@@ -26,6 +26,7 @@ pub(crate) use self::system::{default_budget, largest_budget, ram};
 use crate::base::allocator;
 use crate::base::error::{Error, Result};
 use crate::base::stats::MemoryStats;
+use crate::parts::recent_writes::RecentWrites;
 use crate::parts::records::{Packing, RecordCache};
 use crate::parts::watch::Feed;
 use crate::rocks::BlockCache;
@@ -40,6 +41,7 @@ pub(crate) struct Consumers {
     pub fs: Fs,
     pub records: Arc<RecordCache>,
     pub feed: Arc<Feed>,
+    pub recent_writes: Arc<RecentWrites>,
     pub memtables: WriteBufferManager,
     pub blocks: Arc<BlockCache>,
     pub ring: LogRing,
@@ -191,6 +193,7 @@ impl Memory {
             index_and_filter_bytes: consumers.blocks.metadata_bytes(),
             block_cache_bytes: consumers.blocks.data_bytes(),
             watch_history_bytes: consumers.feed.bytes(),
+            recent_writes_bytes: consumers.recent_writes.bytes(),
             reserved_bytes: self.reserved.load(Relaxed),
         }
     }
@@ -210,7 +213,9 @@ impl Memory {
     fn usage(&self, plan: &Plan) -> Usage {
         let stats = self.stats();
         let written = stats.memtable_bytes + stats.watch_history_bytes;
-        let fixed = self.consumers.ring.capacity() + self.overhead.load(Relaxed);
+        let fixed = self.consumers.ring.capacity()
+            + self.overhead.load(Relaxed)
+            + stats.recent_writes_bytes;
         let counted = written + stats.index_and_filter_bytes + fixed;
         let caches = stats.page_cache_bytes + stats.record_cache_bytes + stats.block_cache_bytes;
         let mut unexplained = stats.resident_bytes.saturating_sub(caches + counted);
@@ -239,6 +244,7 @@ impl Memory {
         let Sizes { records, blocks, pages } = state.balance.divide(&plan, &usage);
         let slack = plan.budget / 256;
         self.consumers.records.set_capacity(records);
+        self.consumers.recent_writes.set_capacity(plan.recent_writes());
         self.consumers.fs.set_spacious(state.balance.has_room_for_everything(plan.budget));
         self.consumers.blocks.resize(plan.metadata, blocks);
         if pages.abs_diff(state.page_cache) > slack {

@@ -94,6 +94,11 @@ impl Plan {
         (self.budget / 8).min(self.write_buffer * 2).min(GIB)
     }
 
+    /// What transactions are checked against. One check may go through all of it.
+    pub fn recent_writes(&self) -> u64 {
+        (self.budget / 32).min(32 * MIB)
+    }
+
     pub fn arena_block(&self) -> u64 {
         (self.write_buffer / 8).min(256 * KIB)
     }

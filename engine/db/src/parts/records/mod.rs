@@ -97,7 +97,13 @@ impl RecordCache {
         }
     }
 
+    #[inline]
     pub fn probe(&self, partition: &Partition, key: &[u8]) -> Probe {
+        self.probe_at(partition, key, u64::MAX)
+    }
+
+    /// For a snapshot at `sequence`. A key that has not been written since is the same there.
+    pub fn probe_at(&self, partition: &Partition, key: &[u8], sequence: u64) -> Probe {
         if !self.is_active() {
             return Probe::Miss(None);
         }
@@ -109,7 +115,8 @@ impl RecordCache {
             generation: partition.generation(),
         };
         let settled = (ticket.stamp | ticket.generation).is_multiple_of(2)
-            && (ticket.stamp / 2).max(self.last_range.load(SeqCst)) <= self.visible.get();
+            && (ticket.stamp / 2).max(self.last_range.load(SeqCst))
+                <= self.visible.get().min(sequence);
         let record = shard.get(hash, |record, checked_at| {
             settled
                 && record.is_for(partition.id, key)

@@ -1,0 +1,122 @@
+"""The blocking client's transactions."""
+
+import copy
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
+from . import _calls as calls
+from ._arguments import Data, Duration, to_bytes
+from ._connection import Connection
+from ._errors import Error, HistoryLost, PermissionDenied, ResourceExhausted, TooOld
+from ._footprint import Footprint, Overlay, plain_name
+from .v1 import kv_pb2 as pb
+
+
+class Transaction:
+    """Reads and writes that take effect together, as if nothing else happened meanwhile.
+
+    It reads one snapshot and sees its own writes. `with` commits it at the end, or discards
+    it after an exception. The commit raises `Conflict` if anything that it read has changed.
+    """
+
+    def __init__(self, connection: Connection, namespace: str, sync: bool) -> None:
+        self._connection, self._namespace, self._sync = connection, plain_name(namespace), sync
+        self._footprint = Footprint()
+        self._lease = pb.CreateSnapshotResponse()
+        self._scope()
+
+    def namespace(self, name: str) -> "Transaction":
+        """The same transaction, in another namespace."""
+        other = copy.copy(self)
+        other._namespace = plain_name(name)
+        return other
+
+    def get(self, key: Data) -> bytes | None:
+        """The key's value, or None."""
+        if self._footprint.is_own(self._namespace, to_bytes(key)):
+            return self._footprint.own(self._namespace, to_bytes(key))
+        return self._connection.unary(calls.get(self._scope(), key))
+
+    def multi_get(self, keys: Iterable[Data]) -> list[bytes | None]:
+        """The values of the keys, in their order."""
+        wanted = calls.key_list(keys)
+        others = [it for it in wanted if not self._footprint.is_own(self._namespace, it)]
+        values = self._connection.unary(calls.multi_get(self._scope(), others))
+        stored = dict(zip(others, values, strict=True))
+        return [
+            stored[it] if it in stored else self._footprint.own(self._namespace, it)
+            for it in wanted
+        ]
+
+    def scan(
+        self,
+        prefix: Data = b"",
+        *,
+        start: Data = b"",
+        end: Data = b"",
+        limit: int | None = None,
+        reverse: bool = False,
+        keys_only: bool = False,
+    ) -> Iterator[tuple[bytes, bytes]]:
+        """Yields `(key, value)`. Only the part of the range that is gone through counts as read."""
+        bounds = (prefix, start, end)
+        overlay = Overlay(self._footprint, self._namespace, bounds, limit, reverse, keys_only)
+        snapshot, has_more = self._scope().snapshot, True
+        while has_more and not overlay.is_done:
+            has_more = False
+            for message in self._connection.stream(overlay.call(snapshot)):
+                has_more = message.more
+                for entry in message.entries:
+                    yield from overlay.up_to(entry)
+        yield from overlay.up_to(None)
+
+    def put(self, key: Data, value: Data, *, ttl: Duration | None = None) -> None:
+        """Stores a key. `ttl` counts from the commit."""
+        self._footprint.write(self._namespace, key, to_bytes(value), ttl)
+
+    def delete(self, key: Data) -> None:
+        """Removes a key."""
+        self._footprint.write(self._namespace, key, None, None)
+
+    def commit(self) -> int:
+        """Applies its writes and returns their sequence number. With none, it never conflicts."""
+        snapshot = self._scope().snapshot
+        call = self._footprint.commit(snapshot, self._sync)
+        if call is None:
+            self._release()
+            return self._lease.sequence
+        try:
+            return self._connection.unary(call)
+        except HistoryLost as error:
+            raise TooOld(str(error)) from None
+        except (ResourceExhausted, PermissionDenied):
+            # These come before the server has looked at the batch.
+            self._release()
+            raise
+
+    def discard(self) -> None:
+        """Ends it with nothing written. It does nothing once the transaction has ended."""
+        if not self._footprint.has_ended:
+            self._footprint.has_ended = True
+            self._release()
+
+    def __enter__(self) -> "Transaction":
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        if kind is None and not self._footprint.has_ended:
+            self.commit()
+        self.discard()
+
+    def _scope(self) -> calls.Scope:
+        """The first call takes the snapshot."""
+        if not self._lease.snapshot:
+            self._lease.CopyFrom(self._connection.unary(calls.create_snapshot(None)))
+        return calls.Scope(self._namespace, self._lease.snapshot)
+
+    def _release(self) -> None:
+        # The lease ends by itself.
+        if self._lease.snapshot:
+            with suppress(Error):
+                scope = calls.Scope("", self._lease.snapshot)
+                self._connection.unary(calls.release_snapshot(scope))

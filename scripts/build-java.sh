@@ -12,9 +12,12 @@ shift
 class_path=$out/classes${CLASSPATH:+:$CLASSPATH}
 for jar in grpc-{api,context,core,netty,protobuf,protobuf-lite,stub} guava perfmark-api protobuf \
   netty-{buffer,codec,codec-http,codec-http2,common,handler,handler-proxy,resolver,transport} \
-  geronimo-annotation-1.3-spec; do
+  netty-tcnative geronimo-annotation-1.3-spec; do
   class_path+=:/usr/share/java/$jar.jar
 done
+
+# Debian's Netty has TLS for HTTP/2 only through this library, and looks for it under another name.
+install -D /usr/lib/*/jni/libnetty-tcnative.so "$out/classes/META-INF/native/libnetty_tcnative.so"
 
 protoc --proto_path="$root/proto" --plugin=protoc-gen-grpc-java="$(command -v grpc_java_plugin)" \
   --java_out="$out/generated" --grpc-java_out="$out/generated" tierkv/v1/kv.proto

@@ -39,6 +39,8 @@ if [[ ${1:-} == java || ${1:-} == test ]] && command -v apt-get >/dev/null; then
     protobuf:protobuf geronimo-annotation-1.3-spec:geronimo-annotation-1.3-spec; do
     [[ -f /usr/share/java/${pair%:*}.jar ]] || debian+=("lib${pair#*:}-java")
   done
+  compgen -G '/usr/lib/*/jni/libnetty-tcnative.so' >/dev/null ||
+    debian+=(libnetty-tcnative-java libnetty-tcnative-jni)
 elif [[ ${1:-} == java ]]; then
   echo "This takes grpc-java from Debian's or Ubuntu's packages. Elsewhere, use Maven or Gradle." >&2
   exit 1

@@ -38,6 +38,7 @@ fn a_table_loads_alike_however_it_was_saved() {
         rows,
         CLEAN.trim_end(),
         semicolons,
+        &CLEAN.replace(",v", ", v").replace(",\"", ", \""),
         &format!("sep=;\n{semicolons}"),
         &semicolons
             .replace(";1", "\t1")

@@ -16,6 +16,8 @@ const MAX_CELLS: usize = 32_768;
 pub struct Dialect {
     pub separator: u8,
     pub has_quotes: bool,
+    /// Whether a space after a separator belongs to it.
+    pub is_spaced: bool,
 }
 
 pub struct Row {
@@ -51,7 +53,7 @@ impl Rows {
     }
 
     fn read_row(&mut self) -> Result<Row> {
-        let Dialect { separator, has_quotes } = self.dialect;
+        let Dialect { separator, has_quotes, is_spaced } = self.dialect;
         let (line, mut cells, mut at) = (self.lines.number(), Vec::new(), 0);
         let mut room = self.lines.max_bytes();
         loop {
@@ -69,7 +71,10 @@ impl Rows {
             ensure!(cells.len() <= MAX_CELLS, "line {line}: it has over {MAX_CELLS} cells");
             match self.lines.split().0.get(at) {
                 None => return Ok(Row { line, cells }),
-                Some(&byte) if byte == separator => at += 1,
+                Some(&byte) if byte == separator => {
+                    at += 1;
+                    at += usize::from(is_spaced && self.lines.split().0.get(at) == Some(&b' '));
+                }
                 Some(_) => bail!("line {line}: text follows a closing quote; {ADVICE}"),
             }
         }

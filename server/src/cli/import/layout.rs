@@ -110,7 +110,8 @@ impl TableFlags {
     }
 
     fn sample(&self, start: &[u8], is_whole: bool, separator: u8, skipped: u64) -> Sample {
-        let dialect = Dialect { separator, has_quotes: !self.no_quotes && !self.escaped };
+        let dialect =
+            Dialect { separator, has_quotes: !self.no_quotes && !self.escaped, is_spaced: false };
         let lines = Lines::new(Box::new(Cursor::new(start.to_vec())), usize::MAX);
         let mut reader = Rows { lines, dialect };
         let mut is_cut = false;
@@ -163,8 +164,10 @@ impl TableFlags {
             "column {} would hold both keys and values; give --key-column and --value-column",
             key + 1
         );
+        // Only a header can show this, since a value may well begin with a space.
+        let is_spaced = header.cells[1..header.width()].iter().all(|cell| cell.starts_with(b" "));
         Ok(Layout {
-            dialect: sample.dialect,
+            dialect: Dialect { is_spaced, ..sample.dialect },
             skipped_lines: header.line,
             has_title: index > 0,
             key,

@@ -26,3 +26,8 @@ fn the_grpc_benchmark_reports_every_side() {
 fn the_queue_benchmark_reports_every_side() {
     reports_ratios(&["queue", "--jobs", "1000"], 9);
 }
+
+#[test]
+fn the_import_benchmark_reports_its_ratio() {
+    reports_ratios(&["import", "--records", "1000"], 1);
+}

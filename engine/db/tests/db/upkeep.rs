@@ -44,7 +44,8 @@ fn dead_tables_are_dropped_whole_and_then_it_rests() {
         thread::sleep(Duration::from_secs(3));
         all_runs() == before
     });
-    assert_eq!(db.stats().upkeep.dead_bytes, 0);
+    // The range deletion itself may be left, in a table that is too small to be worth any work.
+    assert!(db.stats().upkeep.dead_bytes < 1024);
 }
 
 #[test]

@@ -231,12 +231,18 @@ fn deleting_works_on_a_disk_that_is_taken_during_a_slow_flush() {
         let _ = may_go_on.recv();
     });
     let mut numbers = 0..;
-    // A write is also refused while upkeep has the turn, which may be before any flush.
-    eventually("writes wait for the flush", || {
-        let is_flushing = has_begun.try_recv().is_ok();
-        numbers.find(|&it| db.try_write(Batch::new().put(key(it), value(it, 1))).is_err());
-        is_flushing
-    });
+    let put = |number| db.try_write(Batch::new().put(key(number), value(number, 1)));
+    // Writing on could begin a third log, which would take the table's number.
+    let logs = machine.files_ending(".log");
+    while machine.files_ending(".log") == logs {
+        let _ = numbers.next().map(put);
+    }
+    has_begun.recv_timeout(Duration::from_secs(60)).expect("the table has another name");
+    // One write may be refused just because upkeep has the turn.
+    for _ in 0..10 {
+        numbers.find(|&number| put(number).is_err());
+        std::thread::sleep(Duration::from_millis(5));
+    }
     squeeze(&machine, &["/data"], 0);
     drop(go_on);
     // The failure itself may be over before anyone looks.

@@ -43,6 +43,8 @@ pub use api::offline;
 #[doc(hidden)]
 pub use api::program;
 pub use api::reader::{Entry, Reader, Scan};
+#[doc(hidden)]
+pub use api::replica;
 pub use api::snapshot::Snapshot;
 pub use api::transaction::{Transaction, TransactionScan};
 pub use base::error::{Error, ErrorKind, Result};

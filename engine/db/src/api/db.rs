@@ -128,7 +128,7 @@ impl Db {
 
     /// The sequence number of the last write.
     pub fn sequence(&self) -> u64 {
-        self.engine.visibility.sequence()
+        self.engine.sequence()
     }
 
     /// Fixes a view of every namespace as it is now.
@@ -191,7 +191,7 @@ impl Db {
 
     /// Every namespace, the default one included, in order of name.
     pub fn namespaces(&self) -> Vec<Namespace> {
-        self.engine.families().into_iter().map(|family| self.handle(family)).collect()
+        self.engine.namespaces().into_iter().map(|family| self.handle(family)).collect()
     }
 
     /// Creates a namespace, durably. A name takes at most 255 bytes, and a database 1,024 names.
@@ -402,7 +402,11 @@ impl Db {
         Namespace(Reader::new(self.engine.clone(), family))
     }
 
-    fn with_mutation(&self, batch: &Batch, write: impl Fn(Mutation) -> Result<u64>) -> Result<u64> {
+    pub(crate) fn with_mutation<T>(
+        &self,
+        batch: &Batch,
+        write: impl FnOnce(Mutation) -> Result<T>,
+    ) -> Result<T> {
         batch.check_instance(self.engine.instance)?;
         let operations: SmallVec<[_; 4]> =
             batch.operations.iter().map(|operation| operation.map(|bytes| &bytes[..])).collect();

@@ -9,5 +9,6 @@ pub(crate) mod namespace;
 pub mod offline;
 pub mod program;
 pub(crate) mod reader;
+pub mod replica;
 pub(crate) mod snapshot;
 pub(crate) mod transaction;

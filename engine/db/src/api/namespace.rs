@@ -283,9 +283,7 @@ impl Namespace {
     /// a crash has taken `after` out of the history. [`InvalidArgument`](ErrorKind::InvalidArgument)
     /// if `after` has not been reached.
     pub fn watch(&self, range: KeyRange, after: Option<u64>) -> Result<Watcher> {
-        if let Some(after) = after {
-            self.engine.numbering.check_known(after, self.engine.rocks.sequence())?;
-        }
+        after.map(|after| self.engine.check_known(after)).transpose()?;
         if after.is_some_and(|after| after < self.family.watchable_after) {
             return Err(Error::fell_behind(self.family.watchable_after));
         }

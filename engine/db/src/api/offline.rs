@@ -9,6 +9,7 @@ use serde::Serialize;
 use crate::api::db::Db;
 use crate::base::error::{Error, Result};
 use crate::engine::backup::{self, Progress, destination};
+use crate::engine::member;
 use crate::engine::open;
 use crate::env::Env;
 use crate::options::{Configuration, Options};
@@ -131,8 +132,10 @@ pub fn recover(dir: impl AsRef<Path>, options: &Options) -> Result<()> {
     if env.fs().needs_recovery(&dir)? {
         env.fs().attach(&dir)?.close()?;
     }
+    let mut options = options.clone();
+    options.is_replica = member::is_member(env.fs(), dir.as_ref())?;
     drop(env);
-    match Db::open(dir, options.clone()) {
+    match Db::open(dir, options) {
         // It runs on `Env` with a merge operator or comparator of its own, so its logs must stay.
         Err(error) if error.is_for_own_program() => {
             tracing::info!(%error, "the logs are complete, and are left to their own program");

@@ -39,7 +39,7 @@ impl Snapshot {
         let (moment, newest_family) =
             (Moment::checkable(&default.engine, uses_records), catalog.newest());
         drop(catalog);
-        let sequence = moment.snapshot.sequence();
+        let sequence = moment.sequence();
         Self {
             default: Reader { moment: Some(Arc::new(moment)), ..default.clone() },
             sequence,

@@ -134,6 +134,10 @@ impl Error {
         Self::new(ErrorKind::Conflict, format!("conflict: since the transaction began, {how}"))
     }
 
+    pub(crate) fn read_expired() -> Self {
+        Self::conflict("a key that it read has expired")
+    }
+
     pub(crate) fn too_old(why: &str) -> Self {
         Self::new(ErrorKind::TooOld, format!("the transaction is too old to be checked: {why}"))
     }

@@ -12,7 +12,7 @@ use crate::base::read_set::ReadSet;
 pub(crate) const DEFAULT_FAMILY: FamilyId = 0;
 
 /// The expiry time of a key that has none.
-pub(crate) const NEVER: Millis = u64::MAX;
+pub const NEVER: Millis = u64::MAX;
 
 /// What each operation and condition counts towards a batch's size, so that empty ones are bounded.
 const FRAMING: usize = 16;

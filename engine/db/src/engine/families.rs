@@ -7,7 +7,7 @@ use crate::base::mutation::DEFAULT_FAMILY;
 use crate::base::placement::ValuePlacement;
 use crate::engine::Engine;
 use crate::parts::catalog::{self, Family, FamilyName};
-use crate::parts::values::Placed;
+use crate::parts::values::{Layout, Placed};
 use crate::parts::writer::Writer;
 use crate::rocks::Durability;
 
@@ -25,28 +25,40 @@ impl Engine {
         let placed = Placed { choice, ..Placed::default() };
         // First, so that the namespace is never there without it.
         upkeep.remember(&name.namespace, placed)?;
-        let configuration = upkeep.configuration().lock();
-        let layout = configuration.first_layout(placed, count);
-        let options = self.way_back.inherit(configuration.family_options(&name)?)?;
-        let options = configuration.lay_out(&name.namespace, layout, options)?;
-        drop(configuration);
+        let layout = upkeep.configuration().lock().first_layout(placed, count);
+        let options = self.family_options(&name, layout)?;
         let column = upkeep.reconfigure(|| self.rocks.create_column(&name.column(), &options))?;
         // Waiting for the catalog behind a slow writer would shut out readers too.
         let turn = self.combiner.turn();
         // So that every snapshot that has the namespace can be watched from. It exists either way.
         let _ = self.reveal_all();
-        let family = self.catalog.write().insert(name, column, layout, self.rocks.sequence());
+        let family = self.catalog.write().insert(name, column, layout, self.sequence());
         self.events.full_flush.cancel();
         drop(turn);
         upkeep.share_out_memory();
         Ok(family)
     }
 
-    pub fn drop_family(&self, name: &str) -> Result<()> {
+    pub fn family_options(&self, name: &FamilyName, layout: Layout) -> Result<rocksdb::Options> {
+        let configuration = self.upkeep.configuration().lock();
+        let options = self.way_back.inherit(configuration.family_options(name)?)?;
+        configuration.lay_out(&name.namespace, layout, options)
+    }
+
+    pub fn droppable_family(&self, name: &str) -> Result<Arc<Family>> {
         let family = self.catalog.read().by_name(name)?.clone();
         if family.id == DEFAULT_FAMILY {
             return Err(Error::invalid("the default namespace cannot be dropped"));
         }
+        Ok(family)
+    }
+
+    pub fn drop_family(&self, name: &str) -> Result<()> {
+        self.remove_family(self.droppable_family(name)?)
+    }
+
+    pub fn remove_family(&self, family: Arc<Family>) -> Result<()> {
+        let name = &*family.name;
         let upkeep = &self.upkeep;
         // A handle that outlives the namespace would pin its memtable, outside any flush's reach.
         // A failure is no reason to stop: dropping may be how room is made on a full disk.
@@ -57,15 +69,15 @@ impl Engine {
             writer.check_open()?;
             family.check_alive()?;
             self.reveal_all()?;
-            self.number_drop(&mut writer, &family)?;
+            let sequence = self.number_drop(&mut writer, &family)?;
             upkeep.reconfigure(|| family.column.drop_family())?;
             self.catalog.write().remove(&family);
-            self.feed.end_family(family.id, &catalog::not_found(name), self.rocks.sequence());
+            self.feed.end_family(family.id, &catalog::not_found(name), sequence);
             Ok(())
         })?;
         self.events.end_stall(&FamilyName { namespace: name.into(), ttl: family.ttl }.column());
         // If this fails, creating a namesake does it.
-        let _ = upkeep.remember(name, Placed::default());
+        let _ = family.is_namespace().then(|| upkeep.remember(name, Placed::default()));
         upkeep.share_out_memory();
         upkeep.note_family_dropped();
         Ok(())
@@ -73,7 +85,11 @@ impl Engine {
 
     /// Spends a sequence number, durably, that no watcher of `family` hears of. So none of them can
     /// resume on a namesake, even after a restart.
-    fn number_drop(&self, writer: &mut Writer, family: &Family) -> Result<()> {
+    fn number_drop(&self, writer: &mut Writer, family: &Family) -> Result<u64> {
+        if self.positions.is_some() {
+            // The cluster's entry spends it.
+            return Ok(self.sequence() + 1);
+        }
         self.skip_old_numbers(writer)?;
         let mut write_nothing = || {
             // If the drop fails this must have changed nothing, so it deletes a key that is not there.
@@ -89,6 +105,6 @@ impl Engine {
             // The drop may be what ends a stall or frees a disk. The next write records the number.
             self.rocks.skip_to(self.rocks.sequence() + 1, &mut writer.batch);
         }
-        Ok(())
+        Ok(self.rocks.sequence())
     }
 }

@@ -2,13 +2,14 @@
 
 pub(crate) mod backup;
 mod families;
+pub(crate) mod member;
 pub(crate) mod open;
 pub(crate) mod read;
 mod read_set;
 mod stats;
 mod upkeep;
 pub(crate) mod walk;
-mod write;
+pub(crate) mod write;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -24,6 +25,7 @@ use crate::parts::catalog::{Catalog, Family};
 use crate::parts::clock::Clock;
 use crate::parts::combiner::Combiner;
 use crate::parts::memory::{self, Governor, Memory, Plan};
+use crate::parts::position::Positions;
 use crate::parts::read_threads::ReadThreads;
 use crate::parts::recent_writes::RecentWrites;
 use crate::parts::records::RecordCache;
@@ -67,11 +69,27 @@ pub(crate) struct Engine {
     pub read_threads: ReadThreads,
     pub ledger: Arc<Ledger>,
     pub numbering: Numbering,
+    /// Only a replica has them. Its users never see RocksDB's numbers.
+    pub positions: Option<Positions>,
 }
 
 impl Engine {
     pub fn families(&self) -> Vec<Arc<Family>> {
         self.catalog.read().all()
+    }
+
+    pub fn namespaces(&self) -> Vec<Arc<Family>> {
+        let mut families = self.families();
+        families.retain(|family| family.is_namespace());
+        families
+    }
+
+    /// The number of the last write, as users know it.
+    pub fn sequence(&self) -> u64 {
+        match &self.positions {
+            Some(positions) => positions.current().sequence,
+            None => self.visibility.sequence(),
+        }
     }
 
     pub fn flush(&self) -> Result<()> {
@@ -114,7 +132,7 @@ impl Engine {
         self.upkeep.save_options()
     }
 
-    fn has_expiring_keys(&self) -> bool {
+    pub fn has_expiring_keys(&self) -> bool {
         self.families().iter().any(|family| family.ttl)
     }
 

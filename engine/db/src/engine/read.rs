@@ -13,6 +13,7 @@ use crate::env::{Intent, Restriction};
 use crate::parts::catalog::Family;
 use crate::parts::clock::HeldTime;
 use crate::parts::expiry;
+use crate::parts::position::Position;
 use crate::parts::recent_writes::Noting;
 use crate::parts::records::{Probe, Ticket};
 use crate::rocks::{self, Pinned};
@@ -21,6 +22,8 @@ use crate::rocks::{self, Pinned};
 pub(crate) struct Moment {
     pub snapshot: Arc<rocks::Snapshot>,
     time: Option<HeldTime>,
+    /// On a replica, what the snapshot shows. Its time is no earlier than the one that is held.
+    pub position: Option<Position>,
     /// Whether point reads try the record cache. That pays only while the moment is recent.
     pub uses_records: bool,
     _noting: Option<Noting>,
@@ -30,7 +33,18 @@ impl Moment {
     pub fn now(engine: &Engine, hold_time: bool) -> Self {
         // Held first, so that nothing it can see is reclaimed in between.
         let time = hold_time.then(|| engine.clock.hold());
-        Self { snapshot: engine.visibility.snapshot(), time, uses_records: false, _noting: None }
+        let (snapshot, position) = match engine.positions.as_ref().filter(|_| hold_time) {
+            None => (engine.visibility.snapshot(), None),
+            Some(positions) => {
+                let (snapshot, position) = positions.of_snapshot(|| {
+                    let snapshot = engine.visibility.snapshot();
+                    let number = snapshot.sequence();
+                    (snapshot, number)
+                });
+                (snapshot, Some(position))
+            }
+        };
+        Self { snapshot, time, position, uses_records: false, _noting: None }
     }
 
     /// One that a transaction can be checked against.
@@ -46,7 +60,12 @@ impl Moment {
     }
 
     pub fn time(&self) -> Option<Millis> {
-        self.time.as_ref().map(|held| held.time)
+        self.position.map(|it| it.time).or(self.time.as_ref().map(|held| held.time))
+    }
+
+    /// The number of the last write that it sees, as users know it.
+    pub fn sequence(&self) -> u64 {
+        self.position.map_or_else(|| self.snapshot.sequence(), |it| it.sequence)
     }
 }
 

@@ -14,7 +14,7 @@ impl Engine {
         let due = sum(c"rocksdb.compaction-pending") + sum(c"rocksdb.mem-table-flush-pending");
         let (stalls, stalled_time, stalled) = self.events.stalls();
         Stats {
-            sequence: self.visibility.sequence(),
+            sequence: self.sequence(),
             error: self.health().err().map(|error| error.to_string()),
             snapshots: self.rocks.number(c"rocksdb.num-snapshots"),
             watchers: self.feed.watchers(),
@@ -31,7 +31,7 @@ impl Engine {
                 stalled_micros: stalled_time.as_micros() as u64,
             },
             upkeep: self.upkeep.stats(),
-            namespaces: families.iter().map(|family| self.of_namespace(family)).collect(),
+            namespaces: self.namespaces().iter().map(|it| self.of_namespace(it)).collect(),
             fs: self.fs.stats(),
         }
     }

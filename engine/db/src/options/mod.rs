@@ -47,6 +47,7 @@ pub struct Options {
     pub(crate) devices: Vec<PathBuf>,
     pub(crate) tier: TierSettings,
     pub(crate) clock: Option<TimeSource>,
+    pub(crate) is_replica: bool,
     fs: FsOptions,
     adjust_fs: Option<FsAdjustment>,
 }
@@ -68,6 +69,7 @@ impl Default for Options {
             devices: Vec::new(),
             tier: TierSettings::default(),
             clock: None,
+            is_replica: false,
             fs: FsOptions::new(),
             adjust_fs: None,
         }

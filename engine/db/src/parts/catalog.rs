@@ -26,6 +26,9 @@ const MAX_NAME_BYTES: usize = 255;
 const RESERVED_PREFIX: &str = "tierkv.";
 const TTL_PREFIX: &str = "tierkv.ttl.v1:";
 
+/// Holds a cluster member's logs and state. It is no namespace, and users never see it.
+pub(crate) const CLUSTER_FAMILY: &str = "tierkv.cluster.v1";
+
 /// What a column family's name says.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct FamilyName {
@@ -53,10 +56,12 @@ impl FamilyName {
     pub fn parse(column: &str) -> Result<Self> {
         match column.strip_prefix(TTL_PREFIX) {
             Some(namespace) => Ok(Self { namespace: namespace.to_owned(), ttl: true }),
-            None if column.starts_with(RESERVED_PREFIX) => Err(Error::new(
-                ErrorKind::Incompatible,
-                format!("column family {column:?} was written by a newer version of tierkv"),
-            )),
+            None if column.starts_with(RESERVED_PREFIX) && column != CLUSTER_FAMILY => {
+                Err(Error::new(
+                    ErrorKind::Incompatible,
+                    format!("column family {column:?} was written by a newer version of tierkv"),
+                ))
+            }
             None => Ok(Self { namespace: column.to_owned(), ttl: false }),
         }
     }
@@ -86,6 +91,10 @@ pub(crate) struct Family {
 }
 
 impl Family {
+    pub fn is_namespace(&self) -> bool {
+        self.name != CLUSTER_FAMILY
+    }
+
     pub fn census(&self) -> Census {
         let table_bytes = self.column.table_bytes();
         let without_blobs = || table_bytes.saturating_sub(self.column.blob_bytes());
@@ -111,6 +120,10 @@ impl Family {
     #[inline]
     pub fn holds_keys(&self) -> bool {
         self.holds_keys.load(Relaxed)
+    }
+
+    pub fn lacks_ttl(&self) -> Error {
+        Error::invalid(format!("namespace {:?} was created without TTL", self.name))
     }
 
     pub fn check_alive(&self) -> Result<()> {
@@ -177,7 +190,11 @@ impl Catalog {
 
     pub fn by_name(&self, name: &str) -> Result<&Arc<Family>> {
         let name = if name.is_empty() { DEFAULT_NAME } else { name };
-        self.by_name.get(name).ok_or_else(|| not_found(name))
+        self.by_name.get(name).filter(|it| it.is_namespace()).ok_or_else(|| not_found(name))
+    }
+
+    pub fn of_cluster(&self) -> Option<&Arc<Family>> {
+        self.by_name.get(CLUSTER_FAMILY)
     }
 
     pub fn check_room_for(&self, name: &str) -> Result<()> {
@@ -185,7 +202,8 @@ impl Catalog {
             let message = format!("namespace {:?} exists already", family.name);
             return Err(Error::new(ErrorKind::AlreadyExists, message));
         }
-        if self.by_id.len() >= MAX_NAMESPACES {
+        let namespaces = self.by_id.len() - usize::from(self.of_cluster().is_some());
+        if namespaces >= MAX_NAMESPACES && name != CLUSTER_FAMILY {
             let message = format!("a database holds at most {MAX_NAMESPACES} namespaces");
             return Err(Error::new(ErrorKind::TooLarge, message));
         }

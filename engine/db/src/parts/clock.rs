@@ -3,11 +3,13 @@
 //! It is the system's time plus an offset. The offset grows when the system's clock is set back, so
 //! that this one neither runs backwards, which would revive expired keys, nor stands still, which
 //! would keep later ones alive. The offset is saved in the database's directory.
+//!
+//! A replica's clock is *led* instead: it shows the time of the last entry that was applied.
 
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
@@ -34,6 +36,7 @@ pub(crate) type TimeSource = Arc<dyn Fn() -> SystemTime + Send + Sync>;
 
 pub(crate) struct Clock {
     source: Option<TimeSource>,
+    is_led: AtomicBool,
     /// These two change only under `state`.
     latest: AtomicU64,
     offset: AtomicU64,
@@ -66,6 +69,7 @@ impl Clock {
     pub fn new(source: Option<TimeSource>) -> Arc<Self> {
         Arc::new(Self {
             source,
+            is_led: false.into(),
             latest: 0.into(),
             offset: 0.into(),
             state: Mutex::new(State { ceiling: NEVER, last_step: None }),
@@ -75,6 +79,9 @@ impl Clock {
     }
 
     pub fn now(&self) -> Millis {
+        if self.is_led.load(SeqCst) {
+            return self.latest();
+        }
         // Loaded before the system is asked, so that a slow thread does not seem to go back in time.
         let (before, offset) = (self.latest.load(SeqCst), self.offset.load(SeqCst));
         let time = self.source.as_ref().map_or_else(SystemTime::now, |source| source());
@@ -99,6 +106,14 @@ impl Clock {
         }
         drop(state);
         self.now()
+    }
+
+    /// From now on, only this moves the clock.
+    pub fn lead(&self, time: Millis, offset: u64) {
+        let _steady = self.state.lock();
+        self.is_led.store(true, SeqCst);
+        self.latest.store(time, SeqCst);
+        self.offset.store(offset, SeqCst);
     }
 
     /// The latest time that anybody has been told.

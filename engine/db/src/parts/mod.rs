@@ -7,6 +7,7 @@ pub(crate) mod empty_ranges;
 pub(crate) mod expiry;
 pub(crate) mod files;
 pub(crate) mod memory;
+pub(crate) mod position;
 pub(crate) mod read_threads;
 pub(crate) mod recent_writes;
 pub(crate) mod records;

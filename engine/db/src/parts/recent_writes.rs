@@ -26,7 +26,7 @@ pub(crate) struct RecentWrites {
     /// These two only steer how much is kept, and order nothing.
     capacity: AtomicU64,
     bytes: AtomicU64,
-    /// Only the holder of the turn to write locks it.
+    /// Only the holder of the turn to write, and a replica's planner, lock it.
     log: Mutex<Log>,
     /// Lets the history check prove that it can fail.
     #[cfg(feature = "testing")]
@@ -97,9 +97,14 @@ impl RecentWrites {
         if is_wanted || visible < u64::MAX {
             self.keep(effects, sequence, if is_wanted { 0 } else { visible });
         } else if self.bytes() > IDLE_BYTES {
-            *self.log.lock() = Log { forgotten: sequence, ..Log::default() };
-            self.bytes.store(0, Relaxed);
+            self.forget(sequence);
         }
+    }
+
+    /// No transaction that began before `sequence` can be checked after this.
+    pub fn forget(&self, sequence: u64) {
+        *self.log.lock() = Log { forgotten: sequence, ..Log::default() };
+        self.bytes.store(0, Relaxed);
     }
 
     /// Fails if a write since the snapshot has touched `read`, or may have.

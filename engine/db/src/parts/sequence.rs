@@ -60,16 +60,20 @@ impl Numbering {
         if after > self.opened_at && (after < skipped_to || has_not_written) {
             return Err(Error::changed_history(after, self.opened_at));
         }
-        if after > latest {
-            let message =
-                format!("cannot watch after sequence number {after}: the last is {latest}");
-            return Err(Error::invalid(message));
-        }
-        Ok(())
+        check_reached(after, latest)
     }
 }
 
-fn target(last: u64, now: SystemTime) -> u64 {
+pub(crate) fn check_reached(after: u64, latest: u64) -> Result<()> {
+    if after > latest {
+        let message = format!("cannot watch after sequence number {after}: the last is {latest}");
+        return Err(Error::invalid(message));
+    }
+    Ok(())
+}
+
+/// A number that no earlier life, whose last known number is `last`, can have reached.
+pub(crate) fn target(last: u64, now: SystemTime) -> u64 {
     let micros = now.duration_since(UNIX_EPOCH + EPOCH).map_or(0, |since| since.as_micros());
     match u64::try_from(micros).map(|it| it.saturating_mul(NUMBERS_PER_MICROSECOND)) {
         Ok(from_clock) if (last + 1..MOST_FROM_CLOCK).contains(&from_clock) => from_clock,

@@ -14,6 +14,7 @@ mod events;
 mod ffi;
 pub(crate) mod full_flush;
 pub(crate) mod heat;
+mod ingest;
 mod live_files;
 mod options;
 mod read_options;
@@ -60,7 +61,7 @@ pub(crate) struct Rocks {
     raw: *mut ffi::rocksdb_t,
     latest: ReadOptions,
     /// RocksDB holds a bare pointer to its Env.
-    _env: rocksdb::Env,
+    env: rocksdb::Env,
 }
 
 // SAFETY: a `DB` may be used from any thread, and `latest` is never changed.
@@ -101,7 +102,7 @@ impl Rocks {
                 ),
             }
         })?;
-        let rocks = Arc::new(Self { raw, latest: ReadOptions::new(None), _env: env.clone() });
+        let rocks = Arc::new(Self { raw, latest: ReadOptions::new(None), env: env.clone() });
         // SAFETY: each handle belongs to this database, and is wrapped once.
         let columns = handles.into_iter().map(|raw| unsafe { Column::new(&rocks, raw) }).collect();
         Ok((rocks, columns))

@@ -16,9 +16,9 @@ use tierkv_fs::Fs;
 pub(crate) use self::origin::WayBack;
 pub(crate) use self::preflight::{LogState, exists, inspect};
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::engine::Engine;
 use crate::engine::backup::destination::refuse_unfinished_copy;
 use crate::engine::upkeep::{Subject, Upkeep, UpkeepThreads};
+use crate::engine::{Engine, member};
 use crate::env::{Env, check_linked_version};
 use crate::options::{Configuration, Options};
 use crate::parts::catalog::Catalog;
@@ -55,6 +55,13 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
     }
     configuration.count_tables(&fs, dir);
     configuration.clock.load(&fs, dir)?;
+    let is_member = member::is_member(&fs, dir)?;
+    if is_member && !options.is_replica {
+        return Err(member::refusal(dir));
+    } else if is_member {
+        // Until its position is known, compaction must take no key for expired.
+        configuration.clock.lead(0, 0);
+    }
     let needs_recovery = fs.needs_recovery(dir)?;
     let start = how_it_starts(&fs, dir, needs_recovery || options.salvage_logs)?;
 
@@ -125,7 +132,7 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
         dir: dir.to_owned(),
     });
     let counted = upkeep.clone();
-    Ok(Engine {
+    let engine = Engine {
         _governor: Governor::start(memory.clone(), move || counted.census())?,
         upkeep_threads: UpkeepThreads::start(&upkeep)?,
         upkeep,
@@ -153,7 +160,10 @@ pub(crate) fn open(dir: &Path, options: &Options) -> Result<Engine> {
         events,
         read_threads: Default::default(),
         ledger: env.ledger.clone(),
-    })
+        positions: options.is_replica.then(Default::default),
+    };
+    engine.take_up_membership(is_member)?;
+    Ok(engine)
 }
 
 fn how_it_starts(fs: &Fs, dir: &Path, may_have_lost_writes: bool) -> Result<Start> {

@@ -1,28 +1,21 @@
-//! Applies mutations: the only place where data changes.
+//! Judges mutations, turns them into effects, and commits those together.
 
 use std::borrow::Cow;
 
 use smallvec::SmallVec;
 
+use super::commit::{Commit, RECORD_OVERHEAD};
 use crate::base::error::{Error, Result};
 use crate::base::mutation::{Action, Effect, EffectKind, Millis, Mutation, NEVER, Operation};
-use crate::base::placement::LEAST_SEPARATE_BYTES;
 use crate::base::range::successor;
 use crate::base::read_set::ReadSet;
 use crate::engine::Engine;
 use crate::engine::read::Source;
 use crate::parts::catalog::{Catalog, Family};
 use crate::parts::combiner::Outcomes;
-use crate::parts::empty_ranges::{Stretch, View};
 use crate::parts::expiry;
 use crate::parts::writer::Writer;
-use crate::rocks::{Durability, MOST_RANGE_DELETIONS};
-
-/// RocksDB's framing of an operation, and an expiry time, at most.
-const RECORD_OVERHEAD: usize = 32;
-
-/// A transaction keeps old values from being compacted away, so it may not take for ever.
-const LONGEST_TRANSACTION: Millis = 5 * 60 * 1000;
+use crate::rocks::Durability;
 
 /// Mutations that go to RocksDB as one batch.
 pub(super) struct Group<'a> {
@@ -100,23 +93,12 @@ impl<'a> Group<'a> {
     }
 
     fn check_reads(&mut self, read: &ReadSet, time: Millis) -> Result<()> {
-        let mut families = read.spans().chunk_by(|a, b| a.family == b.family);
-        if families.any(|spans| self.catalog.by_id(spans[0].family).is_err()) {
-            return Err(Error::conflict("a namespace that it read has been dropped"));
-        }
-        if self.effects.iter().any(|it| read.meets(it.family, it.key, it.end())) {
-            return Err(Error::conflict("a key that it read has been written"));
-        }
-        if time.saturating_sub(read.time) > LONGEST_TRANSACTION {
-            return Err(Error::too_old("it began over five minutes ago"));
-        }
-        if !read.spans().is_empty() {
-            self.engine.recent_writes.check(read)?;
-        }
+        let is_staged = self.effects.iter().any(|it| read.meets(it.family, it.key, it.end()));
+        self.engine.check_reads(self.catalog, read, is_staged, time)?;
         // Nobody may see a key expire before the write that relies on it can be seen.
         self.has_stopped_clock |= read.first_expiry != NEVER;
         if read.first_expiry != NEVER && !self.engine.clock.stop_before(read.first_expiry) {
-            return Err(Error::conflict("a key that it read has expired"));
+            return Err(Error::read_expired());
         }
         Ok(())
     }
@@ -141,10 +123,7 @@ impl<'a> Group<'a> {
     fn stage(&mut self, operation: &Operation<&'a [u8]>, mutation: &Mutation) -> Result<()> {
         let family = self.catalog.by_id(operation.family)?;
         let kind = match operation.action {
-            Action::Put { ttl: Some(_), .. } if !family.ttl => {
-                let name = &family.name;
-                return Err(Error::invalid(format!("namespace {name:?} was created without TTL")));
-            }
+            Action::Put { ttl: Some(_), .. } if !family.ttl => return Err(family.lacks_ttl()),
             Action::Put { value, ttl } => {
                 let Engine { clock, fs, dir, .. } = self.engine;
                 if ttl.is_some() && clock.is_unsaved() {
@@ -218,7 +197,6 @@ impl<'a> Group<'a> {
 
     /// `last` is the sequence number that the last effect takes.
     fn write_effects(&mut self, last: u64) -> Result<()> {
-        let Engine { rocks, events, records, upkeep, visibility, .. } = self.engine;
         // A first member with no effect has no hidden write to wait for.
         if self.sync && self.members[0].1 == 0 {
             self.engine.sync_ring()?;
@@ -226,58 +204,14 @@ impl<'a> Group<'a> {
         if self.effects.is_empty() {
             return Ok(());
         }
-        let (batch, mut ranges) = (&mut self.writer.batch, 0);
-        batch.reserve(self.effects.iter().map(|it| it.size() + RECORD_OVERHEAD).sum());
-        for (effect, family) in self.effects.iter().zip(&self.families) {
-            let (column, key) = (&family.column, effect.key);
-            match &effect.kind {
-                EffectKind::Put { value, expiry } => {
-                    let suffix = expiry.map(u64::to_le_bytes);
-                    batch.put(column, key, value, suffix.as_ref().map_or(&[], |it| it));
-                    family.empty_ranges.note_put(key, last);
-                }
-                EffectKind::Delete => batch.delete(column, key),
-                EffectKind::DeleteUpTo { end } => {
-                    batch.delete_range(column, key, end);
-                    ranges += 1;
-                    // Now, so that the puts that follow are cut out. It holds for nobody yet.
-                    if ranges <= MOST_RANGE_DELETIONS {
-                        let (range, view) =
-                            (Stretch::new(key, Some(end)), View { sequence: last, time: 0 });
-                        family.empty_ranges.add(range, view, || Some((last, ())));
-                    }
-                }
-            }
-        }
-        if ranges > MOST_RANGE_DELETIONS {
-            batch.flatten_ranges();
-        }
-        let partitions: SmallVec<[_; 2]> = self.families.iter().map(|it| &it.records).collect();
-        let commit = || batch.commit(rocks, events, self.durability);
-        let commit = || records.around_commit(&self.effects, &partitions, last, commit);
-        let outcome = if self.sync { visibility.hiding(last, commit) } else { commit() };
-        // A failure may have left them in RocksDB.
-        if outcome.is_ok() || rocks.sequence() >= last {
-            self.engine.recent_writes.note(&self.effects, last);
-        }
-        if let Err(error) = outcome {
-            self.engine.feed.wake_held_back();
-            self.families.iter().filter(|_| ranges > 0).for_each(|it| it.empty_ranges.forget());
-            return Err(error);
-        }
-        upkeep.note_commit(ranges as u64);
-        for (effect, family) in self.effects.iter().zip(&self.families) {
-            if let EffectKind::Put { value, .. } = effect.kind
-                && value.len() >= LEAST_SEPARATE_BYTES
-            {
-                family.traffic.note_put(value);
-                upkeep.pacer.note_put(family.id, value.len() as u64);
-            }
-            if family.wear.note_write(effect) {
-                upkeep.wake_cleaner();
-            }
-        }
-        Ok(())
+        let commit = Commit {
+            effects: &self.effects,
+            families: &self.families,
+            of_users: self.effects.len(),
+            durability: self.durability,
+            sync: self.sync,
+        };
+        self.engine.commit(self.writer, commit, last)
     }
 }
 

@@ -1,9 +1,11 @@
 //! The one write path. Every mutation is applied by whoever holds the turn, in one order.
 
+mod commit;
 mod group;
 
 use std::time::Duration;
 
+pub(crate) use self::commit::{Commit, RECORD_OVERHEAD};
 use self::group::Group;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::mutation::{Action, Mutation};
@@ -204,7 +206,7 @@ impl Engine {
 
     /// RocksDB limits memtables by number, not size, and for each column family apart. Large values
     /// and many namespaces would overrun the budget, so those writers wait for a flush here.
-    fn make_room(&self, size: usize) -> Result<Option<MemoryReservation>> {
+    pub fn make_room(&self, size: usize) -> Result<Option<MemoryReservation>> {
         self.upkeep.make_room(size as u64)?;
         // One copy in the write batch, one in the memtable, and perhaps one for watchers.
         let copies = || 2 + self.feed.watchers().min(1);

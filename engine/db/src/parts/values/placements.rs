@@ -11,6 +11,7 @@ use tierkv_fs::Fs;
 
 use crate::base::error::Result;
 use crate::base::placement::ValuePlacement;
+use crate::parts::catalog::CLUSTER_FAMILY;
 use crate::parts::files;
 use crate::parts::text_format::TextFormat;
 
@@ -46,6 +47,10 @@ impl Placements {
     }
 
     pub fn of(&self, namespace: &str) -> Placed {
+        if namespace == CLUSTER_FAMILY {
+            // Most log entries are trimmed before they reach a table.
+            return Placed { choice: Some(ValuePlacement::Inline), ..Placed::default() };
+        }
         self.0.get(namespace).copied().unwrap_or_default()
     }
 

@@ -111,6 +111,17 @@ impl Feed {
         wakers.into_iter().for_each(Waker::wake);
     }
 
+    /// Ends every watcher, forgets the history, and goes on after `sequence`.
+    pub fn restart(&self, reason: &Error, sequence: u64) {
+        let mut state = self.state.lock();
+        let watchers = std::mem::take(&mut state.watchers).into_values();
+        let wakers = end(watchers, reason, state.history.head);
+        state.history.restart(sequence);
+        state.last_large = 0;
+        drop(state);
+        wakers.into_iter().for_each(Waker::wake);
+    }
+
     pub fn set_capacity(&self, capacity: u64) {
         self.state.lock().history.set_capacity(capacity as usize);
     }

@@ -40,6 +40,10 @@ impl History {
         }
     }
 
+    pub fn restart(&mut self, sequence: u64) {
+        *self = Self::new(self.capacity, sequence);
+    }
+
     pub fn bytes(&self) -> usize {
         self.bytes + self.large.as_ref().map_or(0, |(_, encoded)| encoded.len())
     }

@@ -1,6 +1,6 @@
 use tonic::Streaming;
 
-use super::{Client, KeyRange};
+use super::{Client, KeyRange, Repeat, kv};
 use crate::{Result, v1};
 
 /// A backup that is being taken. Dropping it before the end abandons the backup.
@@ -27,8 +27,8 @@ impl Backup {
 impl Client {
     /// Lists the namespaces by name.
     pub async fn namespaces(&self) -> Result<Vec<v1::Namespace>> {
-        let request = self.request(v1::ListNamespacesRequest {});
-        Ok(self.stub().list_namespaces(request).await?.into_inner().namespaces)
+        let request = v1::ListNamespacesRequest {};
+        Ok(self.call(Repeat::Freely, request, kv!(list_namespaces)).await?.namespaces)
     }
 
     /// Creates a namespace, and returns a client for it.
@@ -43,7 +43,7 @@ impl Client {
 
     async fn create(&self, request: v1::CreateNamespaceRequest) -> Result<Self> {
         let client = self.with_namespace(&request.name);
-        self.stub().create_namespace(self.request(request)).await?;
+        self.call(Repeat::UnderOneId, request, kv!(create_namespace)).await?;
         Ok(client)
     }
 
@@ -55,24 +55,24 @@ impl Client {
         values: v1::ValuePlacement,
     ) -> Result<v1::ValuePlacement> {
         let request = v1::ConfigureNamespaceRequest { name: name.into(), values: values.into() };
-        Ok(self.stub().configure_namespace(self.request(request)).await?.into_inner().values())
+        Ok(self.call(Repeat::UnderOneId, request, kv!(configure_namespace)).await?.values())
     }
 
     /// Removes a namespace with all of its keys.
     pub async fn drop_namespace(&self, name: &str) -> Result<()> {
-        let request = self.request(v1::DropNamespaceRequest { name: name.into() });
-        self.stub().drop_namespace(request).await?;
+        let request = v1::DropNamespaceRequest { name: name.into() };
+        self.call(Repeat::UnderOneId, request, kv!(drop_namespace)).await?;
         Ok(())
     }
 
     /// The counters of the database and of the server, as a JSON object.
     pub async fn stats(&self) -> Result<String> {
-        Ok(self.stub().stats(self.request(v1::StatsRequest {})).await?.into_inner().json)
+        Ok(self.call(Repeat::Never, v1::StatsRequest {}, kv!(stats)).await?.json)
     }
 
     /// Writes all memtables to table files.
     pub async fn flush(&self) -> Result<()> {
-        self.stub().flush(self.request(v1::FlushRequest {})).await?;
+        self.call(Repeat::Never, v1::FlushRequest {}, kv!(flush)).await?;
         Ok(())
     }
 
@@ -80,13 +80,13 @@ impl Client {
     pub async fn compact(&self, range: KeyRange) -> Result<()> {
         let KeyRange { start, end, prefix, .. } = range;
         let request = v1::CompactRequest { start, end, prefix, namespace: self.namespace.clone() };
-        self.stub().compact(self.request(request)).await?;
+        self.call(Repeat::Never, request, kv!(compact)).await?;
         Ok(())
     }
 
     /// Changes the server's settings until it restarts, and returns those now in force.
     pub async fn configure(&self, changes: v1::ConfigureRequest) -> Result<v1::ConfigureResponse> {
-        Ok(self.stub().configure(self.request(changes)).await?.into_inner())
+        self.call(Repeat::Never, changes, kv!(configure)).await
     }
 
     /// Starts a backup to the new directory `name`, beneath the server's backup folder.
@@ -109,13 +109,13 @@ impl Client {
     }
 
     async fn start_backup(&self, request: v1::BackupRequest) -> Result<Backup> {
-        Ok(Backup(self.stub().backup(self.request(request)).await?.into_inner()))
+        Ok(Backup(self.call(Repeat::Never, request, kv!(backup)).await?))
     }
 
     /// Lists the full backups by name, and then the incremental ones from the oldest.
     pub async fn backups(&self) -> Result<Vec<v1::BackupInfo>> {
-        let request = self.request(v1::ListBackupsRequest {});
-        Ok(self.stub().list_backups(request).await?.into_inner().backups)
+        let request = v1::ListBackupsRequest {};
+        Ok(self.call(Repeat::Never, request, kv!(list_backups)).await?.backups)
     }
 
     /// Has the server read all of an incremental backup, and returns its size.
@@ -123,20 +123,20 @@ impl Client {
     /// # Errors
     /// [`DataLoss`](crate::Code::DataLoss) names a file that is damaged or missing.
     pub async fn verify_backup(&self, name: &str) -> Result<u64> {
-        let request = self.request(v1::VerifyBackupRequest { name: name.into() });
-        Ok(self.stub().verify_backup(request).await?.into_inner().verified_bytes)
+        let request = v1::VerifyBackupRequest { name: name.into() };
+        Ok(self.call(Repeat::Never, request, kv!(verify_backup)).await?.verified_bytes)
     }
 
     /// Removes one incremental backup.
     pub async fn remove_backup(&self, name: &str) -> Result<()> {
-        let request = self.request(v1::RemoveBackupRequest { name: name.into() });
-        self.stub().remove_backup(request).await?;
+        let request = v1::RemoveBackupRequest { name: name.into() };
+        self.call(Repeat::Never, request, kv!(remove_backup)).await?;
         Ok(())
     }
 
     /// Removes all but the newest `keep` incremental backups, and returns their names.
     pub async fn prune_backups(&self, keep: u32) -> Result<Vec<String>> {
-        let request = self.request(v1::PruneBackupsRequest { keep });
-        Ok(self.stub().prune_backups(request).await?.into_inner().removed)
+        let request = v1::PruneBackupsRequest { keep };
+        Ok(self.call(Repeat::Never, request, kv!(prune_backups)).await?.removed)
     }
 }

@@ -2,7 +2,7 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 
-use super::{Client, KeyRange, copy, milliseconds};
+use super::{Client, KeyRange, Repeat, copy, kv, milliseconds};
 use crate::{
     Result, v1,
     v1::{condition::Test, mutation::Kind},
@@ -125,8 +125,7 @@ impl Batch {
 
     /// Applies the batch if all of its conditions hold.
     pub async fn commit(self) -> Result<BatchOutcome> {
-        let request = self.client.request(self.request);
-        let reply = self.client.stub().batch(request).await?.into_inner();
+        let reply = self.client.call(Repeat::UnderOneId, self.request, kv!(batch)).await?;
         Ok(if reply.applied {
             BatchOutcome::Applied(reply.sequence)
         } else {

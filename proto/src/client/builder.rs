@@ -6,7 +6,7 @@ use tonic::{
     transport::{Certificate, ClientTlsConfig, Endpoint, Identity},
 };
 
-use super::Client;
+use super::{Client, Route, members::Members, probe::Prober};
 use crate::{Error, Result, error::root_cause};
 
 /// A stream that is not read holds its window, so the connection's must be far larger, or a few
@@ -14,6 +14,9 @@ use crate::{Error, Result, error::root_cause};
 const STREAM_WINDOW: u32 = 1 << 20;
 const CONNECTION_WINDOW: u32 = 1 << 30;
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
+/// With other members to turn to, one that is silent for the sum of these is left.
+const MEMBER_KEEP_ALIVE: Duration = Duration::from_secs(2);
+const MEMBER_KEEP_ALIVE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The settings of a connection.
 ///
@@ -64,28 +67,49 @@ impl ClientBuilder {
     }
 
     /// Connects. Fails with `InvalidArgument` for a bad setting, and otherwise `Unavailable`.
+    ///
+    /// Of several endpoints, one must answer. It is a bad setting if any that answers is not a
+    /// cluster node, or if they are in different clusters.
     pub async fn connect(self) -> Result<Client> {
         let authorization = self.token.as_deref().map(bearer).transpose()?;
-        let channel = self.transport()?.connect().await.map_err(|error| {
-            let message = format!("cannot connect to {}: {}", self.endpoint, root_cause(&error));
-            Error::new(Code::Unavailable, message)
-        })?;
+        let is_list = self.endpoint.contains(',');
         Ok(Client {
-            channel,
+            route: if is_list { self.reach_cluster().await? } else { self.reach_server().await? },
             authorization,
             namespace: String::new(),
             sync: false,
+            stale: false,
             ttl_ms: 0,
             timeout: None,
             snapshot: 0,
         })
     }
 
-    fn transport(&self) -> Result<Endpoint> {
+    async fn reach_server(&self) -> Result<Route> {
+        let channel = self.transport(&self.endpoint)?.connect().await.map_err(|error| {
+            let message = format!("cannot connect to {}: {}", self.endpoint, root_cause(&error));
+            Error::new(Code::Unavailable, message)
+        })?;
+        Ok(Route::Server(channel))
+    }
+
+    async fn reach_cluster(&self) -> Result<Route> {
+        let mut endpoints = Vec::new();
+        for name in self.endpoint.split(',').map(str::trim) {
+            let transport = self
+                .transport(name)?
+                .http2_keep_alive_interval(MEMBER_KEEP_ALIVE)
+                .keep_alive_timeout(MEMBER_KEEP_ALIVE_TIMEOUT);
+            endpoints.push((name.to_owned(), transport.connect_lazy()));
+        }
+        Ok(Route::Cluster(Members::connect(Prober::new(endpoints, self.connect_timeout)).await?))
+    }
+
+    fn transport(&self, name: &str) -> Result<Endpoint> {
         let has_tls_settings = self.ca.is_some() || self.identity.is_some();
-        let bad_endpoint = |why| invalid(format!("the endpoint {:?} {why}", self.endpoint));
-        let (tls, address) = match self.endpoint.split_once("://") {
-            None => (has_tls_settings, self.endpoint.as_str()),
+        let bad_endpoint = |why| invalid(format!("the endpoint {name:?} {why}"));
+        let (tls, address) = match name.split_once("://") {
+            None => (has_tls_settings, name),
             Some(("https", address)) => (true, address),
             Some(("http", address)) if !has_tls_settings => (false, address),
             Some(("http", _)) => return Err(bad_endpoint("rules out TLS, which is configured")),
@@ -94,7 +118,7 @@ impl ClientBuilder {
         let scheme = if tls { "https" } else { "http" };
         let endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))
             .ok()
-            .filter(|endpoint| endpoint.uri().port().is_some() || self.endpoint.contains("://"))
+            .filter(|endpoint| endpoint.uri().port().is_some() || name.contains("://"))
             .ok_or_else(|| bad_endpoint("is not HOST:PORT"))?
             .connect_timeout(self.connect_timeout)
             .initial_stream_window_size(STREAM_WINDOW)
@@ -135,7 +159,7 @@ mod tests {
     use super::*;
 
     fn uri(endpoint: &str) -> Result<String> {
-        Client::builder(endpoint).transport().map(|endpoint| endpoint.uri().to_string())
+        Client::builder(endpoint).transport(endpoint).map(|endpoint| endpoint.uri().to_string())
     }
 
     #[test]
@@ -155,7 +179,7 @@ mod tests {
 
     #[test]
     fn tls_settings_are_never_dropped_silently() {
-        let error = Client::builder("http://localhost:1").tls_ca("").transport().unwrap_err();
+        let error = Client::builder("").tls_ca("").transport("http://localhost:1").unwrap_err();
         assert!(error.message().contains("rules out TLS"), "{error}");
     }
 }

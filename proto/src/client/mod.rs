@@ -1,9 +1,14 @@
 //! The client: one connection, and the namespace and options that its calls use.
 
 mod admin;
+mod attempts;
 mod batch;
 mod builder;
+mod call;
+mod cluster;
+mod members;
 mod pipeline;
+mod probe;
 mod range;
 mod scan;
 mod snapshot;
@@ -13,7 +18,7 @@ mod watch;
 use std::{fmt, time::Duration};
 
 use bytes::Bytes;
-use tonic::{Request, metadata::AsciiMetadataValue, transport::Channel};
+use tonic::{metadata::AsciiMetadataValue, transport::Channel};
 
 pub use self::{
     admin::Backup,
@@ -26,9 +31,13 @@ pub use self::{
     transaction::{Transaction, TransactionEntries},
     watch::Watcher,
 };
-use crate::{Result, v1, v1::kv_client::KvClient};
+use self::{
+    attempts::Repeat,
+    call::{Route, kv},
+};
+use crate::{Result, v1};
 
-/// A connection to a server.
+/// A connection to a server, or to the members of a cluster.
 ///
 /// Clones are cheap and share the connection, which carries many calls at once and is made again
 /// after it breaks. Writes return their sequence number.
@@ -42,6 +51,13 @@ use crate::{Result, v1, v1::kv_client::KvClient};
 /// # }
 /// ```
 ///
+/// # Clusters
+/// With several endpoints, as in `"a:7420,b:7420,c:7420"`, calls go to the leader, or else to
+/// another member. Reads and writes that get no answer are repeated for up to 30 seconds, within
+/// the [timeout](Self::with_timeout), and a write is applied at most once. Watches resume by
+/// themselves. Pipelines, scans that have begun and calls that act on one node are not repeated.
+/// With one endpoint, no call is repeated.
+///
 /// # Errors
 /// Every call returns an [`Error`](crate::Error) whose [`Code`](crate::Code) says what to do.
 ///
@@ -54,13 +70,15 @@ use crate::{Result, v1, v1::kv_client::KvClient};
 /// | `Aborted` | A transaction met a conflict. Repeat it |
 /// | `OutOfRange` | A watcher needs changes that are no longer kept, or a transaction is too old |
 /// | `Unavailable`, `DeadlineExceeded`, `Cancelled` | No answer came. A write may have been applied |
+/// | `Unknown` | A cluster may or may not have applied the write |
 /// | `DataLoss`, `Internal` | The server met damaged data or an I/O error |
 #[derive(Clone)]
 pub struct Client {
-    channel: Channel,
+    route: Route,
     authorization: Option<AsciiMetadataValue>,
     namespace: String,
     sync: bool,
+    stale: bool,
     ttl_ms: u64,
     timeout: Option<Duration>,
     snapshot: u64,
@@ -77,12 +95,13 @@ pub enum Swap {
 }
 
 impl Client {
-    /// Connects to `HOST:PORT` with no TLS and no token.
+    /// Connects to `HOST:PORT`, or to several with commas between them, with no TLS and no token.
     pub async fn connect(endpoint: impl Into<String>) -> Result<Self> {
         Self::builder(endpoint).connect().await
     }
 
-    /// Prepares a connection to `HOST:PORT` or `https://HOST:PORT`.
+    /// Prepares a connection to `HOST:PORT` or `https://HOST:PORT`, or to several members of one
+    /// cluster with commas between them.
     pub fn builder(endpoint: impl Into<String>) -> ClientBuilder {
         ClientBuilder::new(endpoint.into())
     }
@@ -112,9 +131,20 @@ impl Client {
         Self { timeout: Some(timeout), ..self.clone() }
     }
 
-    /// The connection, for the generated stubs and for the standard health service.
+    /// A client on the same connection whose gets and scans read a cluster member's data as it is.
+    /// That is faster and needs no quorum, but may miss recent writes.
+    #[must_use]
+    pub fn with_stale_reads(&self, stale: bool) -> Self {
+        Self { stale, ..self.clone() }
+    }
+
+    /// The connection, for the generated stubs and for the standard health service. With several
+    /// endpoints, it leads to the member that was last chosen, and does not fail over.
     pub fn channel(&self) -> Channel {
-        self.channel.clone()
+        match &self.route {
+            Route::Server(channel) => channel.clone(),
+            Route::Cluster(members) => members.channel(members.last_choice()),
+        }
     }
 
     /// Reads one key.
@@ -128,8 +158,8 @@ impl Client {
     /// # }
     /// ```
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        let request = self.request(self.get_request(key));
-        Ok(self.stub().get(request).await?.into_inner().value)
+        let request = self.get_request(key);
+        Ok(self.call(Repeat::Freely, request, kv!(get)).await?.value)
     }
 
     /// Reads many keys from one consistent view. The values come in the order of the keys.
@@ -137,25 +167,26 @@ impl Client {
         &self,
         keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
     ) -> Result<Vec<Option<Bytes>>> {
-        let request = self.request(v1::MultiGetRequest {
+        let request = v1::MultiGetRequest {
             keys: keys.into_iter().map(copy).collect(),
             namespace: self.namespace.clone(),
             snapshot: self.snapshot,
-        });
-        let values = self.stub().multi_get(request).await?.into_inner().values;
+            stale: self.stale,
+        };
+        let values = self.call(Repeat::Freely, request, kv!(multi_get)).await?.values;
         Ok(values.into_iter().map(|found| found.value).collect())
     }
 
     /// Stores one key.
     pub async fn put(&self, key: impl AsRef<[u8]>, value: impl Into<Bytes>) -> Result<u64> {
-        let request = self.request(self.put_request(key, value));
-        Ok(self.stub().put(request).await?.into_inner().sequence)
+        let request = self.put_request(key, value);
+        Ok(self.call(Repeat::UnderOneId, request, kv!(put)).await?.sequence)
     }
 
     /// Removes one key, whether or not it exists.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<u64> {
-        let request = self.request(self.delete_request(key));
-        Ok(self.stub().delete(request).await?.into_inner().sequence)
+        let request = self.delete_request(key);
+        Ok(self.call(Repeat::UnderOneId, request, kv!(delete)).await?.sequence)
     }
 
     /// Removes a range atomically.
@@ -167,8 +198,8 @@ impl Client {
     /// # }
     /// ```
     pub async fn delete_range(&self, range: KeyRange) -> Result<u64> {
-        let request = self.request(self.delete_range_request(range));
-        Ok(self.stub().delete_range(request).await?.into_inner().sequence)
+        let request = self.delete_range_request(range);
+        Ok(self.call(Repeat::UnderOneId, request, kv!(delete_range)).await?.sequence)
     }
 
     /// Gives `key` the new `value` if it has the `expected` one. `None` stands for an absent key.
@@ -189,8 +220,8 @@ impl Client {
         expected: Option<Bytes>,
         value: Option<Bytes>,
     ) -> Result<Swap> {
-        let request = self.request(self.swap_request(key, expected, value));
-        let reply = self.stub().compare_and_swap(request).await?.into_inner();
+        let request = self.swap_request(key, expected, value);
+        let reply = self.call(Repeat::UnderOneId, request, kv!(compare_and_swap)).await?;
         Ok(if reply.swapped { Swap::Done(reply.sequence) } else { Swap::Mismatch(reply.current) })
     }
 
@@ -199,6 +230,7 @@ impl Client {
             key: copy(key),
             namespace: self.namespace.clone(),
             snapshot: self.snapshot,
+            stale: self.stale,
         }
     }
 
@@ -237,22 +269,6 @@ impl Client {
             namespace: self.namespace.clone(),
             ttl_ms: self.ttl_ms,
         }
-    }
-
-    /// The server bounds the size of its replies, so the stub need not.
-    fn stub(&self) -> KvClient<Channel> {
-        KvClient::new(self.channel()).max_decoding_message_size(usize::MAX)
-    }
-
-    fn request<M>(&self, message: M) -> Request<M> {
-        let mut request = Request::new(message);
-        if let Some(authorization) = &self.authorization {
-            request.metadata_mut().insert("authorization", authorization.clone());
-        }
-        if let Some(timeout) = self.timeout {
-            request.set_timeout(timeout.min(LONGEST_TIMEOUT));
-        }
-        request
     }
 }
 

@@ -1,9 +1,9 @@
 use bytes::Bytes;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Code, Streaming};
+use tonic::{Code, Request, Streaming};
 
-use super::Client;
+use super::{Client, Repeat, call::stub};
 use crate::{Error, Result, v1, v1::operation::Kind};
 
 /// Messages that may wait on this side for the connection.
@@ -52,10 +52,14 @@ pub struct PipelineReceiver {
 
 impl Client {
     /// Opens a pipeline whose operations use this client's namespace and options.
+    /// It stays with one member of a cluster, and ends with an error if that one fails.
     pub async fn pipeline(&self) -> Result<Pipeline> {
-        let (messages, queue) = mpsc::channel(QUEUED_MESSAGES);
-        let request = self.request(ReceiverStream::new(queue));
-        let replies = self.stub().pipeline(request).await?.into_inner();
+        let open = |channel, request: Request<()>| async move {
+            let (messages, queue) = mpsc::channel(QUEUED_MESSAGES);
+            let request = request.map(|()| ReceiverStream::new(queue));
+            Ok(stub(channel).pipeline(request).await?.map(|replies| (messages, replies)))
+        };
+        let (messages, replies) = self.call(Repeat::Freely, (), open).await?;
         Ok(Pipeline {
             sender: PipelineSender { client: self.clone(), gathered: Vec::new(), messages },
             receiver: PipelineReceiver { replies, received: Vec::new() },

@@ -1,6 +1,6 @@
-use tonic::Streaming;
+use tonic::{Response, Streaming};
 
-use super::{Client, KeyRange, copy};
+use super::{Client, KeyRange, Repeat, Route, call::stub, copy};
 use crate::{Result, v1};
 
 /// What to scan.
@@ -96,10 +96,21 @@ impl Entries {
 
 impl Client {
     /// Reads a range from one consistent view.
+    ///
+    /// If a member of a cluster fails once entries have arrived, the scan ends with `Unavailable`.
+    /// [`Scan::resume_after`] goes on from there, in a newer view.
     pub async fn scan(&self, scan: Scan) -> Result<Entries> {
         let namespace = self.namespace.clone();
-        let request = v1::ScanRequest { namespace, snapshot: self.snapshot, ..scan.0 };
-        let stream = self.stub().scan(self.request(request)).await?.into_inner();
-        Ok(Entries { stream, received: Vec::new().into_iter(), more: false })
+        let Self { snapshot, stale, .. } = *self;
+        let request = v1::ScanRequest { namespace, snapshot, stale, ..scan.0 };
+        // Until its first message a scan can be repeated unnoticed, so an attempt includes that.
+        let awaits_first = matches!(self.route, Route::Cluster(_));
+        let open = |channel, request| async move {
+            let mut stream = stub(channel).scan(request).await?.into_inner();
+            let first = if awaits_first { stream.message().await? } else { None };
+            let v1::ScanResponse { entries, more } = first.unwrap_or_default();
+            Ok(Response::new(Entries { stream, received: entries.into_iter(), more }))
+        };
+        self.call(Repeat::Freely, request, open).await
     }
 }

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Client, Entries, Scan, milliseconds};
+use super::{Client, Entries, Repeat, Scan, kv, milliseconds};
 use crate::{Result, v1};
 
 /// A leased view of all namespaces at one moment.
@@ -30,10 +30,10 @@ pub struct Snapshot {
 impl Client {
     /// Takes a snapshot that lasts for `lease`, or for the longest that the server grants.
     pub async fn snapshot(&self, lease: Duration) -> Result<Snapshot> {
-        let request = self.request(v1::CreateSnapshotRequest { lease_ms: milliseconds(lease) });
-        let reply = self.stub().create_snapshot(request).await?.into_inner();
+        let request = v1::CreateSnapshotRequest { lease_ms: milliseconds(lease) };
+        let reply = self.call(Repeat::Freely, request, kv!(create_snapshot)).await?;
         Ok(Snapshot {
-            reader: Client { snapshot: reply.snapshot, ..self.clone() },
+            reader: Client { snapshot: reply.snapshot, stale: false, ..self.clone() },
             sequence: reply.sequence,
             lease: Duration::from_millis(reply.lease_ms),
         })
@@ -78,8 +78,8 @@ impl Snapshot {
     /// Makes the snapshot last for `lease` from now.
     pub async fn renew(&mut self, lease: Duration) -> Result<()> {
         let (snapshot, lease_ms) = (self.reader.snapshot, milliseconds(lease));
-        let request = self.reader.request(v1::RenewSnapshotRequest { snapshot, lease_ms });
-        let reply = self.reader.stub().renew_snapshot(request).await?.into_inner();
+        let request = v1::RenewSnapshotRequest { snapshot, lease_ms };
+        let reply = self.reader.call(Repeat::Freely, request, kv!(renew_snapshot)).await?;
         self.lease = Duration::from_millis(reply.lease_ms);
         Ok(())
     }
@@ -87,7 +87,7 @@ impl Snapshot {
     /// Frees the snapshot, for its clones too.
     pub async fn release(self) -> Result<()> {
         let request = v1::ReleaseSnapshotRequest { snapshot: self.reader.snapshot };
-        self.reader.stub().release_snapshot(self.reader.request(request)).await?;
+        self.reader.call(Repeat::Freely, request, kv!(release_snapshot)).await?;
         Ok(())
     }
 }

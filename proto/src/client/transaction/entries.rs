@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::{Transaction, footprint::Span};
 use crate::{
-    Result,
+    Code, Result,
     client::{Entries, Scan},
     v1,
 };
@@ -123,7 +123,8 @@ impl TransactionEntries {
                         keys_only,
                         ..Default::default()
                     });
-                    self.stored.insert(self.transaction.snapshot.scan(scan).await?)
+                    let opened = self.transaction.snapshot.scan(scan).await;
+                    self.stored.insert(opened.inspect_err(|it| self.transaction.note_expiry(it))?)
                 }
             };
             match stored.next().await {
@@ -132,6 +133,9 @@ impl TransactionEntries {
                 Ok(entry) => self.next_stored = entry,
                 Err(error) => {
                     self.stored = None;
+                    if matches!(error.code(), Code::Unavailable | Code::Cancelled) {
+                        self.transaction.note_loss();
+                    }
                     return Err(error);
                 }
             }

@@ -17,7 +17,7 @@ use tonic::Code;
 
 pub use self::entries::TransactionEntries;
 use self::footprint::{Footprint, Written};
-use super::{Client, Scan, Snapshot, copy, milliseconds};
+use super::{Client, Repeat, Route, Scan, Snapshot, copy, kv, milliseconds};
 use crate::{Error, Result, v1};
 
 /// A snapshot that its client has abandoned lasts this long, and so can a transaction.
@@ -62,6 +62,8 @@ struct Shared {
     /// `None` once it has ended.
     footprint: Mutex<Option<Footprint>>,
     is_released: AtomicBool,
+    /// Whether a read failed because a member of a cluster did.
+    is_lost: AtomicBool,
 }
 
 impl Client {
@@ -72,12 +74,14 @@ impl Client {
             snapshot: snapshot.clone(),
             footprint: Mutex::new(Some(Footprint::default())),
             is_released: false.into(),
+            is_lost: false.into(),
         };
         Ok(Transaction { snapshot, shared: Arc::new(shared) })
     }
 
     /// Runs `work` in a transaction and commits it. After a conflict it starts afresh, up to 32 times
     /// in all, with random pauses that grow to 200 ms. So `work` should have no other effects.
+    /// With several endpoints, it also starts afresh if `work` fails after its snapshot was lost.
     ///
     /// # Errors
     /// An error from `work`, which discards the transaction. Otherwise that of the last
@@ -89,13 +93,21 @@ impl Client {
         let (mut attempts, mut pause) = (0, FIRST_PAUSE);
         loop {
             let transaction = self.transaction().await?;
-            let outcome = work(transaction.clone()).await?;
             attempts += 1;
-            match transaction.commit().await {
-                Err(error)
-                    if matches!(error.code(), Code::Aborted | Code::OutOfRange)
-                        && attempts < MOST_ATTEMPTS => {}
-                committed => return committed.map(|_| outcome).map_err(E::from),
+            let may_repeat = attempts < MOST_ATTEMPTS;
+            // `E` may not be `Send`, so no error is held while this waits.
+            let outcome = match work(transaction.clone()).await {
+                Ok(outcome) => Some(outcome),
+                Err(_) if may_repeat && transaction.shared.is_lost.load(SeqCst) => None,
+                Err(error) => return Err(error),
+            };
+            if let Some(outcome) = outcome {
+                match transaction.commit().await {
+                    Err(error)
+                        if matches!(error.code(), Code::Aborted | Code::OutOfRange)
+                            && may_repeat => {}
+                    committed => return committed.map(|_| outcome).map_err(E::from),
+                }
             }
             tokio::time::sleep(pause.mul_f64(fastrand::f64())).await;
             pause = (2 * pause).min(LONGEST_PAUSE);
@@ -118,7 +130,7 @@ impl Transaction {
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         match self.with(|it| it.read(self.namespace(), copy(&key)))? {
             Some(own) => Ok(own),
-            None => self.snapshot.get(key).await,
+            None => self.snapshot.get(key).await.inspect_err(|error| self.note_expiry(error)),
         }
     }
 
@@ -132,7 +144,8 @@ impl Transaction {
             .with(|it| keys.iter().map(|key| it.read(self.namespace(), key.clone())).collect())?;
         let others: Vec<_> =
             keys.into_iter().zip(&own).filter(|it| it.1.is_none()).map(|it| it.0).collect();
-        let mut stored = self.snapshot.multi_get(others).await?.into_iter();
+        let stored = self.snapshot.multi_get(others).await;
+        let mut stored = stored.inspect_err(|error| self.note_expiry(error))?.into_iter();
         Ok(own.into_iter().map(|own| own.or_else(|| stored.next()).flatten()).collect())
     }
 
@@ -181,11 +194,23 @@ impl Transaction {
             snapshot: *snapshot,
             release_snapshot: true,
         };
-        let outcome = client.stub().batch(client.request(batch)).await;
+        let outcome = client.call(Repeat::UnderOneId, batch, kv!(batch)).await;
         // Other refusals may come before the server has looked at the batch.
         let was_judged = outcome.as_ref().map_or_else(|it| it.code() == Code::Aborted, |_| true);
         self.shared.is_released.store(was_judged, SeqCst);
-        Ok(outcome?.into_inner().sequence)
+        Ok(outcome?.sequence)
+    }
+
+    /// A cluster's snapshot lives on one node, and is gone when that node is.
+    fn note_expiry(&self, error: &Error) {
+        if error.code() == Code::NotFound && error.message().contains("the snapshot has expired") {
+            self.note_loss();
+        }
+    }
+
+    fn note_loss(&self) {
+        let has_failover = matches!(self.snapshot.reader.route, Route::Cluster(_));
+        self.shared.is_lost.store(has_failover, SeqCst);
     }
 
     fn namespace(&self) -> &str {

@@ -1,0 +1,18 @@
+//! Formats, and the terms that all layers share.
+
+pub mod codec;
+pub mod hooks;
+pub mod request;
+pub mod status;
+pub mod types;
+
+/// What nodes store and send.
+pub mod pb {
+    tonic::include_proto!("tierkv.peer.v1");
+}
+
+/// The highest version of the cluster's formats that this program understands.
+pub const VERSION: u32 = 1;
+
+/// The group that holds the roster, and all data that is not sharded.
+pub const ROOT: u64 = 0;

@@ -54,6 +54,18 @@ tests:
         values: 1x90
       - series: 'tierkv_io_backend{instance="sound",backend="uring"}'
         values: 1x90
+      - series: 'tierkv_cluster_ready{instance="alone"}'
+        values: 0x90
+      - series: 'tierkv_cluster_nodes{instance="alone"}'
+        values: 3x90
+      - series: 'tierkv_cluster_nodes_up{instance="alone"}'
+        values: 1x90
+      - series: 'tierkv_cluster_ready{instance="sound"}'
+        values: 1x90
+      - series: 'tierkv_cluster_nodes{instance="sound"}'
+        values: 3x90
+      - series: 'tierkv_cluster_nodes_up{instance="sound"}'
+        values: 3x90
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 85m
@@ -68,3 +80,5 @@ tests:
           - { labels: '{alertname="TierkvNearLimit",instance="busy"}', value: 1 }
           - { labels: '{alertname="TierkvRefusingCalls",instance="busy"}', value: 1 }
           - { labels: '{alertname="TierkvWithoutIoUring",instance="busy"}', value: 1 }
+          - { labels: '{alertname="TierkvNodeNotReady",instance="alone"}', value: 1 }
+          - { labels: '{alertname="TierkvNodeMissing",instance="alone"}', value: 1 }

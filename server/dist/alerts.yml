@@ -73,3 +73,17 @@ groups:
         labels: { severity: info }
         annotations:
           summary: "{{ $labels.instance }} runs without io_uring, and so more slowly."
+
+      - alert: TierkvNodeNotReady
+        expr: tierkv_cluster_ready == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} has no leader, or is far behind it."
+
+      - alert: TierkvNodeMissing
+        expr: tierkv_cluster_nodes_up < tierkv_cluster_nodes
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach every node of its cluster."

@@ -10,6 +10,9 @@ use tonic::Status;
 
 use crate::text_file;
 
+/// Carries the role of a caller whose call is forwarded.
+pub const ROLE_HEADER: &str = "tierkv-role";
+
 /// What a caller may do. Each role includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
@@ -21,7 +24,7 @@ pub enum Role {
 impl Role {
     const ALL: [Self; 3] = [Self::ReadOnly, Self::ReadWrite, Self::Admin];
 
-    fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::ReadOnly => "read-only",
             Self::ReadWrite => "read-write",
@@ -91,15 +94,26 @@ impl Tokens {
 }
 
 /// What a caller sent to prove who it is.
-pub struct Credential(Option<HeaderValue>);
+pub enum Credential {
+    Header(Option<HeaderValue>),
+    /// Another member of the cluster has checked the caller, and found this role.
+    Vouched(Role),
+}
 
 impl Credential {
     pub fn of(headers: &HeaderMap) -> Self {
-        Self(headers.get(AUTHORIZATION).cloned())
+        Self::Header(headers.get(AUTHORIZATION).cloned())
+    }
+
+    /// Only for a call on a peer's connection.
+    pub fn vouched(headers: &HeaderMap) -> Self {
+        let named = |role: &Role| headers.get(ROLE_HEADER).is_some_and(|it| it == role.name());
+        Self::Vouched(Role::ALL.into_iter().find(named).unwrap_or(Role::ReadOnly))
     }
 
     fn token(&self) -> Option<&[u8]> {
-        let (scheme, token) = self.0.as_ref()?.as_bytes().split_at_checked("bearer ".len())?;
+        let Self::Header(Some(header)) = self else { return None };
+        let (scheme, token) = header.as_bytes().split_at_checked("bearer ".len())?;
         scheme.eq_ignore_ascii_case(b"bearer ").then(|| token.trim_ascii())
     }
 }
@@ -109,7 +123,7 @@ mod tests {
     use super::*;
 
     fn role(tokens: &Tokens, header: &'static str) -> Option<Role> {
-        tokens.role(&Credential(Some(HeaderValue::from_static(header)))).ok()
+        tokens.role(&Credential::Header(Some(HeaderValue::from_static(header)))).ok()
     }
 
     #[test]
@@ -120,7 +134,7 @@ mod tests {
         for wrong in ["Bearer r", "Bearer r11", "Bearer ", "r1", "Basic r1", "Bearer admin"] {
             assert_eq!(role(&tokens, wrong), None, "{wrong}");
         }
-        assert!(tokens.role(&Credential(None)).is_err());
+        assert!(tokens.role(&Credential::Header(None)).is_err());
     }
 
     #[test]

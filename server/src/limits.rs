@@ -71,6 +71,11 @@ impl SizeLimit {
         configured.at_most(memory / 8 + REQUEST_SLACK, "an eighth of the server's memory")
     }
 
+    /// A member of a cluster has it in its log too, and on the way to each follower.
+    pub fn replicated(self, memory: u64) -> Self {
+        self.at_most(memory / 32 + REQUEST_SLACK, "a thirty-second of the node's memory")
+    }
+
     /// Whatever was stored can be read back, however small the budget has become since.
     pub fn value_reply(sizes: &tierkv::Limits) -> Self {
         Self { bytes: sizes.batch_size.max(sizes.value_size) as usize, cause: "max_batch_size" }

@@ -1,8 +1,9 @@
-//! Accepts gRPC connections, up to the limit.
+//! Accepts connections from clients and from other nodes, up to the limits.
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
+use tierkv_cluster::Node;
 use tokio::{
     net::{TcpListener, TcpSocket, TcpStream},
     sync::Semaphore,
@@ -13,7 +14,7 @@ use tonic::Status;
 use crate::{
     grpc::{Call, Handler, serve_connection},
     security::Protocol,
-    service::Service,
+    service::{Forwarded, Service},
 };
 
 const BACKLOG: u32 = 4096;
@@ -23,6 +24,8 @@ const REFUSAL_TIME: Duration = Duration::from_secs(1);
 /// A silent peer is probed after this long, so that what it holds is freed if it has vanished.
 const KEEP_ALIVE: Duration = Duration::from_secs(60);
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(10);
+/// Another node takes up to four.
+const PEER_CONNECTIONS: usize = 1024;
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 pub fn bind(address: SocketAddr) -> Result<TcpListener> {
@@ -71,17 +74,44 @@ pub async fn accept_calls(listener: TcpListener, service: Arc<Service>) {
     }
 }
 
+/// Serves other nodes, and the calls that they forward, until this is dropped.
+pub async fn accept_peers(listener: TcpListener, node: Arc<Node>, service: Arc<Service>) {
+    let connections = Arc::new(Semaphore::new(PEER_CONNECTIONS));
+    while let Ok(turn) = connections.clone().acquire_owned().await {
+        let (socket, peer) = accept(&listener).await;
+        let (node, service) = (node.clone(), service.clone());
+        tokio::spawn(async move {
+            let serve = async {
+                keep_alive(&socket)?;
+                let Some(socket) = node.serve_peer(socket).await? else { return Ok(()) };
+                let (allowance, window) =
+                    (service.admission.allowance(), service.limits.stream_window);
+                let stop = service.stopping.cancelled();
+                serve_connection(socket, allowance, window, Forwarded(service.clone()), stop).await
+            };
+            if let Err(error) = serve.await {
+                tracing::debug!(%peer, %error, "a node's connection failed");
+            }
+            drop(turn);
+        });
+    }
+}
+
+fn keep_alive(socket: &TcpStream) -> io::Result<()> {
+    use rustix::net::sockopt;
+    sockopt::set_socket_keepalive(socket, true)?;
+    sockopt::set_tcp_keepidle(socket, KEEP_ALIVE)?;
+    Ok(sockopt::set_tcp_keepintvl(socket, KEEP_ALIVE_INTERVAL)?)
+}
+
 async fn serve(
     socket: TcpStream,
     service: &Service,
     handler: impl Handler,
     stop: impl Future<Output = ()>,
 ) -> io::Result<()> {
-    use rustix::net::sockopt;
     socket.set_nodelay(true)?;
-    sockopt::set_socket_keepalive(&socket, true)?;
-    sockopt::set_tcp_keepidle(&socket, KEEP_ALIVE)?;
-    sockopt::set_tcp_keepintvl(&socket, KEEP_ALIVE_INTERVAL)?;
+    keep_alive(&socket)?;
     let socket = Box::pin(service.security.accept(socket, Protocol::Grpc)).await?;
     let allowance = service.admission.allowance();
     serve_connection(socket, allowance, service.limits.stream_window, handler, stop).await

@@ -17,6 +17,9 @@ pub fn init(format: LogFormat, level: LevelFilter) {
     // Other crates' detailed events may show what passes through them, such as headers.
     let filter =
         Targets::new().with_target("tierkv", level).with_default(level.min(LevelFilter::WARN));
+    // It reports every failed call to a node that is down. The cluster says that once.
+    let of_raft = if level >= LevelFilter::DEBUG { LevelFilter::INFO } else { LevelFilter::OFF };
+    let filter = filter.with_target("openraft", of_raft);
     let output = fmt::layer().with_writer(stderr).with_target(false).log_internal_errors(false);
     let output = match format {
         LogFormat::Text => output

@@ -3,6 +3,7 @@
 use std::{io, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::Result;
+use tierkv_cluster::{PeerTls, TlsSource};
 use tokio::{net::TcpStream, sync::watch};
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use tokio_util::either::Either;
@@ -29,6 +30,7 @@ pub enum Protocol {
 
 pub struct Security {
     tls_files: Option<TlsFiles>,
+    peer_files: Option<TlsFiles>,
     tokens_file: Option<PathBuf>,
     current: watch::Sender<Loaded>,
 }
@@ -37,10 +39,15 @@ struct Loaded {
     tokens: Tokens,
     /// One for each [`Protocol`].
     acceptors: Option<[TlsAcceptor; 2]>,
+    peers: Option<PeerTls>,
 }
 
 impl Loaded {
-    fn read(tls_files: Option<&TlsFiles>, tokens_file: Option<&PathBuf>) -> Result<Self> {
+    fn read(
+        tls_files: Option<&TlsFiles>,
+        peer_files: Option<&TlsFiles>,
+        tokens_file: Option<&PathBuf>,
+    ) -> Result<Self> {
         let acceptors = tls_files.map(TlsFiles::load).transpose()?.map(|config| {
             ["h2", "http/1.1"].map(|protocol| {
                 let mut config = config.clone();
@@ -49,26 +56,46 @@ impl Loaded {
             })
         });
         let tokens = tokens_file.map(|path| Tokens::load(path)).transpose()?.unwrap_or_default();
-        Ok(Self { tokens, acceptors })
+        let peers = peer_files.map(|files| files.load_for_peers(tls_files)).transpose()?;
+        Ok(Self { tokens, acceptors, peers })
     }
 }
 
 impl Security {
-    pub fn load(tls_files: Option<TlsFiles>, tokens_file: Option<PathBuf>) -> Result<Self> {
-        let current = watch::Sender::new(Loaded::read(tls_files.as_ref(), tokens_file.as_ref())?);
-        Ok(Self { tls_files, tokens_file, current })
+    pub fn load(
+        tls_files: Option<TlsFiles>,
+        peer_files: Option<TlsFiles>,
+        tokens_file: Option<PathBuf>,
+    ) -> Result<Self> {
+        let current = watch::Sender::new(Loaded::read(
+            tls_files.as_ref(),
+            peer_files.as_ref(),
+            tokens_file.as_ref(),
+        )?);
+        Ok(Self { tls_files, peer_files, tokens_file, current })
     }
 
     /// Reads the files again. After an error, the old certificates and tokens stay in force.
     pub fn reload(&self) -> Result<()> {
-        self.current
-            .send_replace(Loaded::read(self.tls_files.as_ref(), self.tokens_file.as_ref())?);
+        self.current.send_replace(Loaded::read(
+            self.tls_files.as_ref(),
+            self.peer_files.as_ref(),
+            self.tokens_file.as_ref(),
+        )?);
         Ok(())
+    }
+
+    /// Follows reloads.
+    pub fn peer_tls(&self) -> TlsSource {
+        let current = self.current.subscribe();
+        Arc::new(move || current.borrow().peers.clone())
     }
 
     /// The role of a caller. Without tokens, everyone who can connect is an admin.
     pub fn role(&self, credential: &Credential) -> Result<Role, Status> {
-        if self.tokens_file.is_none() {
+        if let Credential::Vouched(role) = credential {
+            return Ok(*role);
+        } else if self.tokens_file.is_none() {
             return Ok(Role::Admin);
         }
         self.current.borrow().tokens.role(credential)
@@ -81,7 +108,7 @@ impl Security {
 
     /// Returns when a reload has taken `role` from a caller.
     pub async fn revoked(&self, credential: &Credential, role: Role) -> Status {
-        if self.tokens_file.is_none() {
+        if self.tokens_file.is_none() || matches!(credential, Credential::Vouched(_)) {
             return std::future::pending().await;
         }
         let lost = |loaded: &Loaded| !loaded.tokens.role(credential).is_ok_and(|now| now >= role);

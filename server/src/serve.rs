@@ -8,7 +8,8 @@ use std::{
 
 use anyhow::{Context, Result};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tierkv::Db;
+use tierkv::{Db, replica::Replica};
+use tierkv_cluster::Node;
 use tokio::{
     net::TcpListener,
     signal::unix::{Signal, SignalKind, signal},
@@ -46,6 +47,7 @@ pub fn serve(config: Config, security: Security) -> Result<()> {
     let signals = Signals::new()?;
     let calls = listener::bind(config.listen)?;
     let metrics = config.metrics_listen.map(listener::bind).transpose()?;
+    let peers = config.cluster.peer_listen.map(listener::bind).transpose()?;
     drop(entered);
 
     let backup_dir = config.backup_dir.as_ref().map(|folder| {
@@ -54,11 +56,23 @@ pub fn serve(config: Config, security: Security) -> Result<()> {
     });
     let backup_dir = backup_dir.transpose()?;
     info!(dir = &*config.dir().to_string_lossy(), "opening");
-    let db = Db::open(config.dir(), config.options.clone())?;
+    let (db, node) = match &peers {
+        None => (Db::open(config.dir(), config.options.clone())?, None),
+        Some(peers) => {
+            let settings = config.node_settings(
+                peers.local_addr()?,
+                calls.local_addr()?,
+                security.peer_tls(),
+            )?;
+            let replica = Replica::open(config.dir(), config.options.clone())?;
+            (replica.db().clone(), Some(runtime.block_on(Node::start(replica, settings))?))
+        }
+    };
     let mut limits = config.limits.clone();
     limits.open_files = open_files;
-    let service = Arc::new(Service::new(db.clone(), security, limits, backup_dir));
-    let served = runtime.block_on(run(&config, service, calls, metrics, signals));
+    let service = Arc::new(Service::new(db.clone(), node, security, limits, backup_dir));
+    let served =
+        runtime.block_on(run(&config, service, Listeners { calls, metrics, peers }, signals));
 
     // Closing ends a compaction that some thread is waiting for. Dropping the runtime then joins
     // those threads, which leaves the one handle that releases the directory.
@@ -69,20 +83,33 @@ pub fn serve(config: Config, security: Security) -> Result<()> {
     served
 }
 
+struct Listeners {
+    calls: TcpListener,
+    metrics: Option<TcpListener>,
+    peers: Option<TcpListener>,
+}
+
 async fn run(
     config: &Config,
     service: Arc<Service>,
-    calls: TcpListener,
-    metrics: Option<TcpListener>,
+    Listeners { calls, metrics, peers }: Listeners,
     mut signals: Signals,
 ) -> Result<()> {
     let metrics_address = metrics.as_ref().map(TcpListener::local_addr).transpose()?;
+    let peer_address = peers.as_ref().map(TcpListener::local_addr).transpose()?;
+    let is_guarded = config.tokens.is_some() || config.tls_client_ca.is_some();
+    if let Some(address) = peer_address.filter(|_| config.cluster.peer_ca.is_none())
+        && (is_guarded || !crate::config::is_loopback(address))
+    {
+        warn!("without --peer-ca, whoever can connect to {address} can do all that a node can");
+    }
     if config.exposed_address().is_some() {
         warn!("--insecure: other machines can connect without both TLS and authentication");
     }
     info!(
         listen = %calls.local_addr()?,
         metrics_listen = metrics_address.map(tracing::field::display),
+        peer_listen = peer_address.map(tracing::field::display),
         memory = %bytesize::ByteSize(service.db.memory()).display().iec(),
         tls = config.tls_cert.is_some(),
         tokens = config.tokens.is_some(),
@@ -94,12 +121,21 @@ async fn run(
             if crate::config::is_loopback(address) { Guard::Nothing } else { Guard::SameAsCalls };
         tokio::spawn(serve_metrics(listener, service.clone(), guard));
     }
+    if let Some((peers, node)) = peers.zip(service.node.clone()) {
+        tokio::spawn(listener::accept_peers(peers, node, service.clone()));
+    }
     notify_systemd("READY=1");
 
+    let until_stop = async {
+        signals.until_stop(&service.security).await;
+        if let Some(node) = &service.node {
+            node.step_aside().await;
+        }
+    };
     tokio::select! {
         () = listener::accept_calls(calls, service.clone()) => {}
         () = service.upkeep() => {}
-        () = signals.until_stop(&service.security) => {}
+        () = until_stop => {}
     }
 
     info!("stopping");
@@ -107,6 +143,9 @@ async fn run(
     service.stopping.cancel();
     let _ = timeout(CALL_GRACE, until(|| service.calls_in_progress() == 0)).await;
     let _ = timeout(CONNECTION_GRACE, until(|| service.connections.taken() == 0)).await;
+    if let Some(node) = &service.node {
+        node.stop().await;
+    }
     Ok(())
 }
 

@@ -1,4 +1,4 @@
-//! The server's side of TLS and mutual TLS.
+//! TLS and mutual TLS: the server's side for clients, and both sides for peers.
 
 use std::{
     path::{Path, PathBuf},
@@ -6,8 +6,9 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
+use tierkv_cluster::PeerTls;
 use tokio_rustls::rustls::{
-    RootCertStore, ServerConfig,
+    ClientConfig, RootCertStore, ServerConfig,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
     server::WebPkiClientVerifier,
 };
@@ -35,21 +36,61 @@ impl TlsFiles {
         let builder = match &self.client_ca {
             None => builder.with_no_client_auth(),
             Some(path) => {
-                let mut roots = RootCertStore::empty();
-                for certificate in certificates(path)? {
-                    roots.add(certificate).with_context(|| path.display().to_string())?;
-                }
-                let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider);
+                let verifier =
+                    WebPkiClientVerifier::builder_with_provider(roots(path)?.into(), provider);
                 builder.with_client_cert_verifier(verifier.build()?)
             }
         };
-        // The parser's own errors may quote the key.
-        let key = PrivateKeyDer::from_pem_slice(text_file::read(&self.key)?.as_bytes())
-            .map_err(|_| anyhow!("{} has no unencrypted PEM private key", self.key.display()))?;
-        builder.with_single_cert(certificates(&self.cert)?, key).with_context(|| {
-            format!("{} is not a usable key for {}", self.key.display(), self.cert.display())
+        builder.with_single_cert(certificates(&self.cert)?, self.private_key()?).with_context(
+            || format!("{} is not a usable key for {}", self.key.display(), self.cert.display()),
+        )
+    }
+
+    /// `client_ca` is then the peers' CA. `for_clients` is what the client port uses.
+    pub fn load_for_peers(&self, for_clients: Option<&Self>) -> Result<PeerTls> {
+        let ca = self.client_ca.as_deref().context("peers need --peer-ca")?;
+        let client_ca = for_clients.and_then(|files| files.client_ca.as_deref());
+        if let Some(path) = client_ca {
+            let of_clients = certificates(path)?;
+            ensure!(
+                !certificates(ca)?.iter().any(|it| of_clients.contains(it)),
+                "--peer-ca and --tls-client-ca share a certificate, so every client could pose as a \
+                 node. Give the peers a CA of their own"
+            );
+        }
+        let server = self.load()?;
+        let client = ClientConfig::builder_with_provider(server.crypto_provider().clone())
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(roots(ca)?)
+            .with_client_auth_cert(certificates(&self.cert)?, self.private_key()?)?;
+        let verifier = |path| -> Result<_> {
+            Ok(WebPkiClientVerifier::builder_with_provider(
+                roots(path)?.into(),
+                server.crypto_provider().clone(),
+            )
+            .build()?)
+        };
+        let of_clients = client_ca.map(verifier).transpose()?;
+        Ok(PeerTls {
+            acceptor: Arc::new(server).into(),
+            connector: Arc::new(client).into(),
+            of_clients,
         })
     }
+
+    fn private_key(&self) -> Result<PrivateKeyDer<'static>> {
+        // The parser's own errors may quote the key.
+        PrivateKeyDer::from_pem_slice(text_file::read(&self.key)?.as_bytes())
+            .map_err(|_| anyhow!("{} has no unencrypted PEM private key", self.key.display()))
+    }
+}
+
+fn roots(path: &Path) -> Result<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    for certificate in certificates(path)? {
+        roots.add(certificate).with_context(|| path.display().to_string())?;
+    }
+    Ok(roots)
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {

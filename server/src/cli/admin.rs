@@ -140,6 +140,9 @@ impl RemoteCommand for DropNamespace {
 
 #[derive(Args)]
 pub struct Health {
+    /// Ask whether reads and writes would be answered, which takes a leader in a cluster
+    #[arg(long)]
+    ready: bool,
     #[command(flatten)]
     output: Output,
 }
@@ -147,7 +150,8 @@ pub struct Health {
 impl RemoteCommand for Health {
     async fn run(self, client: Client) -> Result<()> {
         let mut health = HealthClient::new(client.channel());
-        let reply = health.check(HealthCheckRequest::default()).await;
+        let service = if self.ready { "tierkv.v1.Kv" } else { "" }.into();
+        let reply = health.check(HealthCheckRequest { service }).await;
         let serving = reply.map_err(tierkv_proto::Error::from)?.into_inner().status()
             == ServingStatus::Serving;
         self.output.print(

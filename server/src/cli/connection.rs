@@ -29,7 +29,7 @@ pub struct Remote<C: Args> {
 #[derive(Args)]
 #[command(next_help_heading = "Connection")]
 struct Connection {
-    /// The server; write https://HOST:PORT for TLS with the system's certificates
+    /// The server, or several members as A,B,C; write https://HOST:PORT for TLS with the system's certificates
     #[arg(long, value_name = "HOST:PORT", env = "TIERKV_ENDPOINT", default_value = DEFAULT_ADDRESS)]
     endpoint: String,
     /// A file that holds a bearer token
@@ -44,6 +44,9 @@ struct Connection {
     /// The PEM key of --tls-cert
     #[arg(long, value_name = "FILE", env = "TIERKV_CLIENT_KEY", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
+    /// In a cluster, read a member's data as it is, which may miss recent writes
+    #[arg(long)]
+    stale: bool,
     /// Give up after this long, such as 500ms or 2m
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     timeout: Option<Duration>,
@@ -63,7 +66,9 @@ impl<C: RemoteCommand> Remote<C> {
             tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
         // The connection has a thread of its own, and stays alive while output is blocked.
         let outcome = runtime.block_on(async {
-            let work = async { command.run(builder.connect().await?).await };
+            let work = async {
+                command.run(builder.connect().await?.with_stale_reads(connection.stale)).await
+            };
             let limit = connection.timeout.unwrap_or(Duration::MAX);
             tokio::time::timeout(limit, work).await.unwrap_or_else(|_| {
                 Err(tierkv_proto::Error::from(Status::deadline_exceeded("--timeout passed")).into())

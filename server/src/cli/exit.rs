@@ -41,7 +41,7 @@ pub fn report(outcome: anyhow::Result<()>) -> ExitCode {
         _ if error.is::<No>() => 1,
         _ if error.is::<Usage>() || db_kind == Some(tierkv::ErrorKind::InvalidArgument) => 2,
         Some(Code::InvalidArgument) => 2,
-        Some(Code::Unavailable | Code::DeadlineExceeded) => 4,
+        Some(Code::Unavailable | Code::DeadlineExceeded | Code::Unknown) => 4,
         _ => 3,
     };
     let _ = match error.downcast_ref::<Hint>() {

@@ -3,6 +3,7 @@
 mod admin;
 mod arguments;
 mod backups;
+mod cluster;
 mod connection;
 mod escapes;
 mod exit;
@@ -95,6 +96,9 @@ enum Command {
     /// List, verify, prune or remove backups
     #[command(subcommand)]
     Backups(backups::Backups),
+    /// Start, show, change, verify or recover a cluster
+    #[command(subcommand)]
+    Cluster(cluster::Cluster),
     /// Offline: make a new database from a backup, on any devices
     Restore(offline::Restore),
     /// Offline: verify labels, descriptors, parts and checksums
@@ -140,6 +144,7 @@ fn run(command: Command) -> Result<()> {
         Command::Configure(command) => command.run(),
         Command::Backup(command) => command.run(),
         Command::Backups(command) => command.run(),
+        Command::Cluster(command) => command.run(),
         Command::Restore(command) => command.run(),
         Command::Check(command) => command.run(),
         Command::Recover(command) => command.run(),

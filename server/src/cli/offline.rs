@@ -21,15 +21,15 @@ use crate::{
 
 /// The database, named by the same settings as for `serve`.
 #[derive(Args)]
-struct Database {
+pub struct Database {
     #[command(flatten)]
     settings: Settings<Offline>,
     #[command(flatten)]
-    output: Output,
+    pub output: Output,
 }
 
 impl Database {
-    fn resolve(&self) -> Result<(PathBuf, Options)> {
+    pub fn resolve(&self) -> Result<(PathBuf, Options)> {
         let config = self.settings.resolve().map_err(Usage::wrap)?;
         let dir =
             config.dir.ok_or_else(|| Usage("name the database with --dir or --config".into()))?;

@@ -52,6 +52,14 @@ fn apply_entry(config: &mut Config, key: &str, value: &Value) -> Result<()> {
             )
         }),
         (_, Value::String(text)) => table::apply(config, &name, text.as_ref()),
+        ("join", Value::Array(members)) => {
+            let members: Option<Vec<_>> = members.iter().map(Value::as_str).collect();
+            table::apply(
+                config,
+                &name,
+                members.context("each member is HOST:PORT")?.join(",").as_ref(),
+            )
+        }
         (_, Value::Array(_)) => bail!("{name} takes one value, not a list"),
         (_, Value::Integer(number)) => table::apply(config, &name, number.to_string().as_ref()),
         (_, Value::Boolean(switch)) => table::apply(config, &name, switch.to_string().as_ref()),

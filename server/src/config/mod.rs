@@ -3,6 +3,7 @@
 //! Flags, variables and the file all give a setting as a name and text. One table of the server's
 //! own settings, and the database's table of the rest, say what the text means.
 
+mod cluster;
 mod file;
 mod sources;
 mod table;
@@ -38,6 +39,7 @@ pub struct Config {
     pub tokens: Option<PathBuf>,
     pub insecure: bool,
     pub limits: LimitSettings,
+    pub cluster: cluster::ClusterConfig,
 }
 
 impl Default for Config {
@@ -57,6 +59,7 @@ impl Default for Config {
             tokens: None,
             insecure: false,
             limits: LimitSettings::default(),
+            cluster: Default::default(),
         }
     }
 }
@@ -79,7 +82,7 @@ impl Config {
                  authentication (--tokens or --tls-client-ca); give --insecure to do without"
             );
         }
-        Security::load(tls, self.tokens.clone())
+        Security::load(tls, self.cluster.peer_files(self.insecure)?, self.tokens.clone())
     }
 
     /// An address beyond this machine that lacks TLS or authentication.

@@ -58,6 +58,16 @@ own_settings! {
         "tokens" "FILE" "Require bearer tokens: on each line read-only, read-write or admin, then a token" => tokens = path;
         "insecure" "BOOL" "Face other machines without both TLS and authentication" => insecure = switch;
     }
+    "Cluster" {
+        "peer_listen" "HOST:PORT" "Be a node of a cluster, and listen for the others here" => cluster.peer_listen = address;
+        "join" "HOST:PORT,..." "Join through these members' client addresses; ignored once joined" => cluster.join = names;
+        "replicas" "COUNT" "Nodes that vote; the leader's setting counts [default: 3]" => cluster.replicas = replicas;
+        "peer_advertise" "HOST:PORT" "Where other nodes reach this one [default: peer_listen]" => cluster.peer_advertise = name;
+        "advertise" "HOST:PORT" "Where clients reach this node, for `cluster status` [default: listen]" => cluster.advertise = name;
+        "peer_cert" "FILE" "This node's PEM certificate chain, for mutual TLS with the others" => cluster.peer_cert = path;
+        "peer_key" "FILE" "The PEM key of that certificate" => cluster.peer_key = path;
+        "peer_ca" "FILE" "The PEM certificates that sign nodes' certificates, and no client's" => cluster.peer_ca = path;
+    }
     "Limits" {
         "max_connections" "COUNT" "Open connections [default: one for each 256KiB of memory]" => limits.connections = count;
         "max_streams" "COUNT" "Calls in progress [default: one for each 64KiB of memory]" => limits.streams = count;
@@ -120,6 +130,26 @@ fn address(value: &OsStr) -> Result<SocketAddr> {
         .to_socket_addrs()
         .map_err(|why| anyhow!("{text:?} is not a usable HOST:PORT ({why})"))?;
     found.min_by_key(SocketAddr::is_ipv6).with_context(|| format!("{text:?} has no address"))
+}
+
+/// An address that is looked up only when it is called, since the name may not exist yet.
+fn name(value: &OsStr) -> Result<String> {
+    let text = text(value)?;
+    let parsed = text.parse::<http::uri::Authority>().ok().filter(|it| !it.host().is_empty());
+    let is_usable = parsed.and_then(|it| it.port_u16()).is_some_and(|port| port > 0);
+    ensure!(is_usable && text.len() <= 300 && !text.contains('@'), "{text:?} is not HOST:PORT");
+    Ok(text.to_owned())
+}
+
+fn names(value: &OsStr) -> Result<Vec<String>> {
+    let given = text(value)?.split(',').filter(|it| !it.trim().is_empty());
+    given.map(|it| name(it.as_ref())).collect()
+}
+
+fn replicas(value: &OsStr) -> Result<usize> {
+    let replicas = count(value)?;
+    ensure!(replicas <= 9, "{replicas} is more than 9");
+    Ok(replicas)
 }
 
 fn count(value: &OsStr) -> Result<usize> {

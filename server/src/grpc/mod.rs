@@ -21,13 +21,14 @@ use http::HeaderMap;
 pub use self::{
     connection::{Handler, serve_connection},
     deadline::timeout,
+    encode::frame,
     faults::is_fault_of_client,
     replies::Replies,
     requests::{Admitted, Requests},
 };
 
 /// A compression flag and a length come before each message.
-const PREFIX: usize = 5;
+pub const PREFIX: usize = 5;
 
 /// One call, as it arrives.
 pub struct Call {

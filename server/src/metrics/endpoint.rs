@@ -1,4 +1,4 @@
-//! Serves `/metrics` over HTTP.
+//! Serves `/metrics` and `/ready` over HTTP.
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
@@ -67,7 +67,13 @@ async fn respond(service: &Service, guard: Guard, request: Request<Incoming>) ->
         response.headers_mut().insert(header, HeaderValue::from_static(value));
         response
     };
-    let refuse = |status, why: &str| reply(status, CONTENT_TYPE, "text/plain", format!("{why}\n"));
+    let plain = |status, why: &str| reply(status, CONTENT_TYPE, "text/plain", format!("{why}\n"));
+    // Like the health service, it needs no token.
+    match request.uri().path() {
+        "/ready" if service.is_ready() => return plain(StatusCode::OK, "ready"),
+        "/ready" => return plain(StatusCode::SERVICE_UNAVAILABLE, "not ready"),
+        _ => {}
+    }
     if guard == Guard::SameAsCalls
         && let Err(refusal) = service.security.role(&Credential::of(request.headers()))
     {
@@ -79,11 +85,11 @@ async fn respond(service: &Service, guard: Guard, request: Request<Incoming>) ->
         );
     }
     if request.uri().path() != "/metrics" {
-        return refuse(StatusCode::NOT_FOUND, "the metrics are at /metrics");
+        return plain(StatusCode::NOT_FOUND, "the metrics are at /metrics");
     }
     match render(service).await {
         Ok(text) => reply(StatusCode::OK, CONTENT_TYPE, OPEN_METRICS, text),
-        Err(error) => refuse(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
+        Err(error) => plain(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
     }
 }
 

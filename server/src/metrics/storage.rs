@@ -23,9 +23,44 @@ pub fn register(registry: &mut Registry, stats: &Stats) {
     writing(&mut out, &stats.db);
     upkeep(&mut out, &stats.db.upkeep);
     places(&mut out, &stats.db);
+    stats
+        .cluster
+        .iter()
+        .for_each(|it| cluster(&mut Out(registry.sub_registry_with_prefix("cluster")), it));
 }
 
-fn server(out: &mut Out, Stats { server, db }: &Stats) {
+fn cluster(out: &mut Out, node: &tierkv_cluster::Stats) {
+    out.gauge("ready", "1 if this node can answer reads and writes", node.ready.into());
+    out.gauge("leader", "1 if it leads", node.leader.into());
+    out.gauge("voter", "1 if it counts towards the quorum", node.voter.into());
+    out.gauge("term", "Raft's term", node.term);
+    out.gauge("nodes", "Members of the cluster", node.nodes);
+    out.gauge("nodes_up", "Members that answer this node", node.nodes_up);
+    out.gauge("applied_index", "The last entry that it has applied", node.applied_index);
+    out.gauge(
+        "apply_lag_entries",
+        "Entries that it has and has not applied",
+        node.apply_lag_entries,
+    );
+    let lags = node.node_lag_entries.iter().map(|(node, &lag)| (node.to_string(), lag));
+    out.gauges("node_lag_entries", "How far a node is behind the furthest", "node", lags);
+    out.gauge("log_bytes", "The size of its log", node.log_bytes);
+    out.counter("elections", "New leaders that it has seen", node.elections);
+    out.counter("log_syncs", "Syncs of its votes and log", node.log_syncs);
+    out.0.register(
+        "log_sync_seconds",
+        "The time that they took",
+        ConstCounter::new(node.log_sync_seconds),
+    );
+    out.counter("snapshots_sent", "Snapshots that it has sent", node.snapshots_sent);
+    out.counter(
+        "snapshots_installed",
+        "Snapshots that have replaced its data",
+        node.snapshots_installed,
+    );
+}
+
+fn server(out: &mut Out, Stats { server, db, .. }: &Stats) {
     out.gauge("serving", "1 unless an I/O error has stuck", server.serving.into());
     out.gauge(
         "writes_refused",

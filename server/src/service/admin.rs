@@ -52,18 +52,13 @@ impl Service {
         request: Admitted<v1::ConfigureNamespaceRequest>,
     ) -> Result<v1::ConfigureNamespaceResponse, Status> {
         let namespace = self.namespace(&request.name)?;
-        let wanted = PLACEMENTS.iter().find(|it| i32::from(it.0) == request.values).map(|it| it.1);
-        if wanted.is_none() && request.values != 0 {
-            let message = format!("there is no placement of values numbered {}", request.values);
-            return Err(Status::invalid_argument(message));
-        }
+        let wanted = placement(request.values)?;
         self.administer(move |_| {
             if let Some(values) = wanted {
                 namespace.set_values(values)?;
                 tracing::info!(name = namespace.name(), %values, "placed a namespace's values");
             }
-            let now = PLACEMENTS.iter().find(|it| it.1 == namespace.values());
-            Ok(v1::ConfigureNamespaceResponse { values: now.map_or(0, |it| it.0.into()) })
+            Ok(configured(&namespace))
         })
         .await
     }
@@ -137,4 +132,20 @@ impl Service {
         let db = self.db.clone();
         self.workers.admin.run(move || work(&db)).await?.map_err(status)
     }
+}
+
+/// `None` leaves it as it is.
+pub(super) fn placement(number: i32) -> Result<Option<ValuePlacement>, Status> {
+    let wanted = PLACEMENTS.iter().find(|it| i32::from(it.0) == number).map(|it| it.1);
+    if wanted.is_none() && number != 0 {
+        return Err(Status::invalid_argument(format!(
+            "there is no placement of values numbered {number}"
+        )));
+    }
+    Ok(wanted)
+}
+
+pub(super) fn configured(namespace: &tierkv::Namespace) -> v1::ConfigureNamespaceResponse {
+    let now = PLACEMENTS.iter().find(|it| it.1 == namespace.values());
+    v1::ConfigureNamespaceResponse { values: now.map_or(0, |it| it.0.into()) }
 }

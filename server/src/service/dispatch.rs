@@ -1,45 +1,61 @@
 //! What every call goes through: its method, its caller's role, its limits, and its end.
 
-use std::{future::pending, sync::Arc, time::Instant};
+use std::{
+    future::pending,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
-use prost::Message;
+use tierkv_proto::v1::{CreateSnapshotRequest, LocateRequest};
 use tokio::task::coop::unconstrained;
 use tonic::{Code, Status};
 
-use super::{Method, Service, convert, reflection};
+use super::{
+    Method, Service,
+    caller::{Caller, Head, REQUEST_HEADER, check_deadline, deadline_passed},
+    convert, reflection,
+};
 use crate::{
     auth::{Credential, Role},
-    grpc::{self, Admitted, Call, Handler, Replies, Requests},
+    grpc::{self, Call, Handler, Replies, Requests},
     limits::SizeLimit,
 };
 
 /// The largest request to the health and reflection services.
 const STANDARD_LIMIT: SizeLimit = SizeLimit { bytes: 1024, cause: "fixed for this service" };
 
-/// Who makes a call, the role that it began with, and how long it will wait.
-#[derive(Clone, Copy)]
-struct Caller<'a> {
-    credential: &'a Credential,
-    role: Role,
-    deadline: Option<Instant>,
+/// A node that stops gives its scans this long, since its clients could otherwise carry on elsewhere.
+const SCAN_GRACE: Duration = Duration::from_secs(2);
+
+/// Answers the calls that another member passes on.
+pub struct Forwarded(pub Arc<Service>);
+
+impl Handler for Forwarded {
+    fn handle(&self, call: Call) -> impl Future<Output = ()> + Send + 'static + use<> {
+        handle(self.0.clone(), Credential::vouched(&call.headers), call)
+    }
 }
 
 impl Handler for Arc<Service> {
     fn handle(&self, call: Call) -> impl Future<Output = ()> + Send + 'static + use<> {
-        let Call { uri, headers, requests, replies } = call;
-        let service = self.clone();
-        let method = Method::from_path(uri.path());
-        let (credential, timeout) = (Credential::of(&headers), grpc::timeout(&headers));
-        async move {
-            let Some(method) = method else {
-                return replies.finish(&Err(Status::unimplemented("there is no such method")));
-            };
-            let started = Instant::now();
-            let deadline = timeout.and_then(|timeout| started.checked_add(timeout));
-            let outcome = service.run(method, &credential, deadline, requests, &replies).await;
-            replies.finish(&outcome);
-            service.record(method, started, &outcome);
-        }
+        handle(self.clone(), Credential::of(&call.headers), call)
+    }
+}
+
+fn handle(service: Arc<Service>, credential: Credential, call: Call) -> impl Future<Output = ()> {
+    let Call { uri, headers, requests, replies } = call;
+    let (method, timeout) = (Method::from_path(uri.path()), grpc::timeout(&headers));
+    let request = service.node.as_ref().and_then(|_| headers.get(REQUEST_HEADER).cloned());
+    async move {
+        let Some(method) = method else {
+            return replies.finish(&Err(Status::unimplemented("there is no such method")));
+        };
+        let started = Instant::now();
+        let deadline = timeout.and_then(|timeout| started.checked_add(timeout));
+        let outcome =
+            service.run(method, &Head { credential, deadline, request }, requests, &replies).await;
+        replies.finish(&outcome);
+        service.record(method, started, &outcome);
     }
 }
 
@@ -47,11 +63,11 @@ impl Service {
     async fn run(
         &self,
         method: Method,
-        credential: &Credential,
-        deadline: Option<Instant>,
+        head: &Head,
         mut requests: Requests,
         replies: &Replies,
     ) -> Result<(), Status> {
+        let (credential, deadline) = (&head.credential, head.deadline);
         check_deadline(deadline)?;
         let (role, _slot) = match method.role() {
             None => (Role::ReadOnly, self.probes.take()?),
@@ -62,9 +78,11 @@ impl Service {
             }
         };
         requests.set_limit(match method {
-            Method::HealthCheck | Method::HealthList | Method::HealthWatch | Method::Reflection => {
-                STANDARD_LIMIT
-            }
+            Method::HealthCheck
+            | Method::HealthList
+            | Method::HealthWatch
+            | Method::Reflection
+            | Method::Locate => STANDARD_LIMIT,
             _ => self.request_limit(),
         });
         // Dropping the answer frees all that it holds. The other branches are only ever polled,
@@ -72,7 +90,7 @@ impl Service {
         // it has spent the task's budget, which must not blind them.
         tokio::select! {
             biased;
-            outcome = self.answer(method, Caller { credential, role, deadline }, requests, replies) => outcome,
+            outcome = self.answer(method, Caller { head, role }, requests, replies) => outcome,
             reason = replies.cancelled() => Err(reason),
             reason = unconstrained(expiry(deadline)) => Err(reason),
             reason = async { Box::pin(unconstrained(self.interruption(method, credential, role))).await },
@@ -82,21 +100,16 @@ impl Service {
 
     /// Returns when the server stops, or the caller's token does.
     async fn interruption(&self, method: Method, credential: &Credential, role: Role) -> Status {
+        let stopped = async {
+            self.stopping.cancelled().await;
+            if method == Method::Scan && self.node.is_some() {
+                tokio::time::sleep(SCAN_GRACE).await;
+            }
+        };
         tokio::select! {
-            () = self.stopping.cancelled() => convert::stopping(),
+            () = stopped => convert::stopping(),
             reason = self.security.revoked(credential, role), if method.role().is_some() => reason,
         }
-    }
-
-    /// The one request of a call. It can come any time after the headers, whose token may be gone.
-    async fn request<M: Message + Default>(
-        &self,
-        requests: Requests,
-        caller: Caller<'_>,
-    ) -> Result<Admitted<M>, Status> {
-        let request = requests.only().await?;
-        check_deadline(caller.deadline)?;
-        self.security.confirm(caller.credential, caller.role).map(|()| request)
     }
 
     async fn answer(
@@ -106,6 +119,9 @@ impl Service {
         requests: Requests,
         replies: &Replies,
     ) -> Result<(), Status> {
+        if let Some(node) = self.node.as_ref().filter(|_| method.needs_cluster()) {
+            return Box::pin(self.answer_as_node(node, method, caller, requests, replies)).await;
+        }
         match method {
             Method::Get => self.get(self.request(requests, caller).await?, replies).await,
             Method::Put => {
@@ -145,8 +161,11 @@ impl Service {
             Method::DeleteRange => small_reply!(delete_range),
             Method::Batch => own_reply!(batch),
             Method::CompareAndSwap => own_reply!(compare_and_swap),
-            Method::Pipeline => self.pipeline(caller.role, requests, replies).await,
-            Method::CreateSnapshot => small_reply!(create_snapshot),
+            Method::Pipeline => self.pipeline(caller.role, None, requests, replies).await,
+            Method::CreateSnapshot => {
+                let request = self.request::<CreateSnapshotRequest>(requests, caller).await?;
+                replies.send_small(self.create_snapshot(&request, 0)?).await
+            }
             Method::RenewSnapshot => small_reply!(renew_snapshot),
             Method::ReleaseSnapshot => small_reply!(release_snapshot),
             Method::ListNamespaces => own_reply!(list_namespaces),
@@ -162,6 +181,19 @@ impl Service {
             Method::VerifyBackup => small_reply!(verify_backup),
             Method::RemoveBackup => small_reply!(remove_backup),
             Method::PruneBackups => own_reply!(prune_backups),
+            Method::Locate => {
+                requests.only::<LocateRequest>().await?;
+                replies
+                    .send_small(self.node.as_ref().map(|it| it.locate()).unwrap_or_default())
+                    .await
+            }
+            Method::InitCluster
+            | Method::ClusterStatus
+            | Method::RemoveNode
+            | Method::TransferLeader
+            | Method::VerifyReplicas => Err(Status::failed_precondition(
+                "this is a single server: start it with --peer-listen to make it a node",
+            )),
             Method::HealthList => self.list_health(requests.only().await?, replies).await,
             Method::HealthWatch => self.watch_health(requests.only().await?, replies).await,
             Method::Reflection => reflection::answer(requests, replies).await,
@@ -188,17 +220,4 @@ async fn expiry(deadline: Option<Instant>) -> Status {
     let Some(deadline) = deadline else { return pending().await };
     tokio::time::sleep_until(deadline.into()).await;
     deadline_passed()
-}
-
-/// A call that never waits would not meet [`expiry`].
-fn check_deadline(deadline: Option<Instant>) -> Result<(), Status> {
-    if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
-        Err(deadline_passed())
-    } else {
-        Ok(())
-    }
-}
-
-fn deadline_passed() -> Status {
-    Status::deadline_exceeded("the deadline passed")
 }

@@ -12,7 +12,7 @@ use tonic_health::pb::{
 use super::{Service, convert::stopping};
 use crate::grpc::{Admitted, Replies};
 
-/// The empty name stands for the whole server.
+/// The empty name stands for the process, and the other for its readiness.
 const SERVICES: [&str; 2] = ["", "tierkv.v1.Kv"];
 
 /// The reply to `List`, which tonic's copy of the service lacks.
@@ -22,21 +22,22 @@ struct HealthListResponse {
     statuses: BTreeMap<String, HealthCheckResponse>,
 }
 
-/// Why the database refuses writes, if it does.
-pub struct Health(watch::Sender<Option<ErrorKind>>);
+/// Why the database refuses writes, if it does, and whether the server was last ready.
+pub struct Health(watch::Sender<(Option<ErrorKind>, bool)>);
 
 impl Health {
     pub fn new() -> Self {
-        Self(watch::Sender::new(None))
+        Self(watch::Sender::new((None, true)))
     }
 
-    pub fn update(&self, health: tierkv::Result<()>) {
-        let fault = health.as_ref().err().map(tierkv::Error::kind);
-        if self.0.send_if_modified(|known| std::mem::replace(known, fault) != fault) {
-            match health {
-                Ok(()) => tracing::info!("the database takes writes again"),
-                Err(error) => tracing::error!(%error, "the database refuses writes"),
-            }
+    pub fn update(&self, health: tierkv::Result<()>, is_ready: bool) {
+        let (before, now) =
+            (self.0.borrow().0, (health.as_ref().err().map(tierkv::Error::kind), is_ready));
+        self.0.send_if_modified(|known| std::mem::replace(known, now) != now);
+        match health {
+            _ if before == now.0 => {}
+            Ok(()) => tracing::info!("the database takes writes again"),
+            Err(error) => tracing::error!(%error, "the database refuses writes"),
         }
     }
 }
@@ -44,12 +45,20 @@ impl Health {
 impl Service {
     /// A full disk leaves the server serving, since reads go on and it recovers by itself.
     pub(super) fn is_serving(&self) -> bool {
-        matches!(*self.health.0.borrow(), None | Some(ErrorKind::NoSpace))
+        matches!(self.health.0.borrow().0, None | Some(ErrorKind::NoSpace))
+    }
+
+    /// Whether reads and writes would be answered. A node needs a leader for that.
+    pub fn is_ready(&self) -> bool {
+        self.is_serving()
+            && !self.stopping.is_cancelled()
+            && self.node.as_ref().is_none_or(|it| it.is_ready())
     }
 
     fn serving_status(&self, service: &str) -> ServingStatus {
         match SERVICES.contains(&service) {
             false => ServingStatus::ServiceUnknown,
+            true if !service.is_empty() && !self.is_ready() => ServingStatus::NotServing,
             true if self.is_serving() && !self.stopping.is_cancelled() => ServingStatus::Serving,
             true => ServingStatus::NotServing,
         }

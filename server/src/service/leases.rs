@@ -15,7 +15,13 @@ use crate::{admission::at_limit, grpc::Admitted};
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(60);
 /// Numbers are random, so that one from before a restart names nothing, and exact as JSON numbers.
-const NUMBERS: std::ops::Range<u64> = 1..1 << 53;
+const NUMBER_BITS: u32 = 53;
+/// In a cluster, the bits above these say which node holds the snapshot.
+const RANDOM_BITS: u32 = NUMBER_BITS - tierkv_cluster::NODE_BITS;
+
+pub fn holder(snapshot: u64) -> u64 {
+    snapshot >> RANDOM_BITS
+}
 
 pub struct Leases {
     held: RwLock<HashMap<u64, Lease>>,
@@ -73,9 +79,11 @@ impl Leases {
 }
 
 impl Service {
-    pub(super) async fn create_snapshot(
+    /// `node` is 0 on a single server.
+    pub(super) fn create_snapshot(
         &self,
-        request: Admitted<v1::CreateSnapshotRequest>,
+        request: &v1::CreateSnapshotRequest,
+        node: u64,
     ) -> Result<v1::CreateSnapshotResponse, Status> {
         let (snapshot, term) = (self.db.snapshot(), self.leases.term(request.lease_ms));
         let sequence = snapshot.sequence();
@@ -83,9 +91,11 @@ impl Service {
         if held.len() >= self.leases.limit {
             return Err(at_limit("max_snapshots", self.leases.limit));
         }
-        let mut id = fastrand::u64(NUMBERS);
+        let bits = if node == 0 { NUMBER_BITS } else { RANDOM_BITS };
+        let draw = || node << bits | fastrand::u64(1..1 << bits);
+        let mut id = draw();
         while held.contains_key(&id) {
-            id = fastrand::u64(NUMBERS);
+            id = draw();
         }
         held.insert(id, Lease { snapshot, renewed: Instant::now(), term });
         Ok(v1::CreateSnapshotResponse { snapshot: id, sequence, lease_ms: term.as_millis() as u64 })
@@ -112,6 +122,6 @@ impl Service {
     }
 }
 
-fn gone() -> Status {
+pub fn gone() -> Status {
     Status::not_found("the snapshot has expired or was released")
 }

@@ -3,11 +3,13 @@
 mod admin;
 mod backup;
 mod blocking;
+mod caller;
 mod convert;
 mod dispatch;
 mod health;
 mod large_values;
 mod leases;
+mod member;
 mod method;
 mod pipeline;
 mod read;
@@ -21,10 +23,14 @@ mod write;
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use tierkv::{Db, Namespace, Reader};
+use tierkv_cluster::Node;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
-pub use self::{blocking::BLOCKING_THREADS, convert::backup_info, method::Method, stats::Stats};
+pub use self::{
+    blocking::BLOCKING_THREADS, convert::backup_info, dispatch::Forwarded, method::Method,
+    stats::Stats,
+};
 use self::{
     blocking::Workers, convert::status, health::Health, large_values::LargeValues, leases::Leases,
 };
@@ -40,6 +46,8 @@ const UPKEEP_PERIOD: Duration = Duration::from_millis(200);
 /// All that calls share.
 pub struct Service {
     pub db: Db,
+    /// Set if the server is, or is to be, a member of a cluster. Then `db` is only read.
+    pub node: Option<Arc<Node>>,
     pub limits: Limits,
     pub admission: Arc<Admission>,
     pub security: Security,
@@ -58,12 +66,14 @@ pub struct Service {
     large_values: LargeValues,
     workers: Workers,
     health: Health,
+    relay: member::Relay,
     started: std::time::Instant,
 }
 
 impl Service {
     pub fn new(
         db: Db,
+        node: Option<Arc<Node>>,
         security: Security,
         limit_settings: LimitSettings,
         backup_dir: Option<PathBuf>,
@@ -85,7 +95,9 @@ impl Service {
             workers: Workers::new(),
             health: Health::new(),
             started: std::time::Instant::now(),
+            relay: Default::default(),
             db,
+            node,
             limits,
             security,
             limit_settings,
@@ -97,7 +109,7 @@ impl Service {
     pub async fn upkeep(&self) {
         loop {
             self.leases.expire();
-            self.health.update(self.db.health());
+            self.health.update(self.db.health(), self.is_ready());
             tokio::time::sleep(UPKEEP_PERIOD).await;
         }
     }
@@ -108,7 +120,8 @@ impl Service {
     }
 
     fn request_limit(&self) -> SizeLimit {
-        SizeLimit::request(self.db.memory(), &self.db.limits())
+        let limit = SizeLimit::request(self.db.memory(), &self.db.limits());
+        if self.node.is_some() { limit.replicated(self.db.memory()) } else { limit }
     }
 
     fn namespace(&self, name: &str) -> Result<Namespace, Status> {

@@ -5,14 +5,14 @@
 
 use std::sync::Arc;
 
-use tierkv::{Batch, ErrorKind};
+use tierkv::Batch;
 use tierkv_proto::v1::{
-    self, Operation, Outcome, PipelineRequest, PipelineResponse, operation::Kind as Asked,
-    outcome::Kind as Answered,
+    self, Operation, Outcome, PipelineRequest, PipelineResponse, mutation::Kind as Changed,
+    operation::Kind as Asked, outcome::Kind as Answered,
 };
-use tonic::Status;
+use tonic::{Code, Status};
 
-use super::{Service, convert::status, reply_room::ReplyRoom};
+use super::{Method, Service, convert::status, member::Seat, reply_room::ReplyRoom};
 use crate::{
     admission::Charge,
     auth::Role,
@@ -28,6 +28,7 @@ impl Service {
     pub(super) async fn pipeline(
         &self,
         role: Role,
+        seat: Option<Seat<'_>>,
         mut requests: Requests,
         replies: &Replies,
     ) -> Result<(), Status> {
@@ -44,6 +45,8 @@ impl Service {
                 service: self,
                 request: &request,
                 role,
+                seat,
+                is_current: false,
                 replies,
                 room,
                 outcomes: Vec::new(),
@@ -65,7 +68,7 @@ impl Service {
 fn go_together(first: &Operation, second: &Operation) -> bool {
     match (&first.kind, &second.kind) {
         (Some(Asked::Get(a)), Some(Asked::Get(b))) => {
-            a.namespace == b.namespace && a.snapshot == b.snapshot
+            a.namespace == b.namespace && a.snapshot == b.snapshot && a.stale == b.stale
         }
         (Some(Asked::Put(_) | Asked::Delete(_)), Some(Asked::Put(_) | Asked::Delete(_))) => true,
         _ => false,
@@ -77,6 +80,10 @@ struct Answer<'a> {
     service: &'a Service,
     request: &'a Arc<Admitted<PipelineRequest>>,
     role: Role,
+    /// Set in a cluster.
+    seat: Option<Seat<'a>>,
+    /// Whether the replica is known to have every write that came before the next operation.
+    is_current: bool,
     replies: &'a Replies,
     room: ReplyRoom<'a>,
     outcomes: Vec<Outcome>,
@@ -118,6 +125,14 @@ impl Answer<'_> {
                 _ => None,
             })
             .collect();
+        match self.catch_up(first).await {
+            Ok(None) => {}
+            Ok(Some(_)) => return Ok(false),
+            Err(status) => {
+                run.iter().for_each(|_| self.push(Err(status.clone())));
+                return Ok(true);
+            }
+        }
         let reader = match self.service.reader(&first.namespace, first.snapshot) {
             Ok(reader) if keys.len() == run.len() => reader.max_bytes(PART as u64),
             _ => return Ok(false),
@@ -138,6 +153,34 @@ impl Answer<'_> {
     /// Fails, having written and answered none, if some write is not acceptable.
     async fn write_together(&mut self, run: &[Operation]) -> Result<(), Status> {
         self.role.require(Role::ReadWrite)?;
+        if let Some(charge) = &mut self.charge {
+            charge.resize(self.bytes);
+        }
+        let committed = match self.seat {
+            None => self.commit(run).await?.map_err(status),
+            Some(seat) => {
+                self.is_current = false;
+                let mutations =
+                    run.iter().filter_map(|operation| match operation.kind.clone()? {
+                        Asked::Put(put) => Some(Changed::Put(put)),
+                        Asked::Delete(delete) => Some(Changed::Delete(delete)),
+                        _ => None,
+                    });
+                Box::pin(seat.mutate(mutations, self.request.clone())).await
+            }
+        };
+        let is_refusal = |it: &&Status| matches!(it.code(), Code::InvalidArgument | Code::NotFound);
+        committed.as_ref().err().filter(is_refusal).map_or(Ok(()), |it| Err(it.clone()))?;
+        for operation in run {
+            self.push(committed.clone().map(|sequence| match operation.kind {
+                Some(Asked::Put(_)) => Answered::Put(v1::PutResponse { sequence }),
+                _ => Answered::Delete(v1::DeleteResponse { sequence }),
+            }));
+        }
+        Ok(())
+    }
+
+    async fn commit(&self, run: &[Operation]) -> Result<tierkv::Result<u64>, Status> {
         let mut batch = Batch::new();
         for operation in run {
             match &operation.kind {
@@ -146,21 +189,17 @@ impl Answer<'_> {
                 _ => {}
             }
         }
-        if let Some(charge) = &mut self.charge {
-            charge.resize(self.bytes);
+        self.service.commit(batch, self.request.clone()).await
+    }
+
+    /// In a cluster, makes the replica fit to answer `get`, or else names the node that has its snapshot.
+    async fn catch_up(&mut self, get: &v1::GetRequest) -> Result<Option<u64>, Status> {
+        let Some(seat) = self.seat else { return Ok(None) };
+        if get.snapshot == 0 && !get.stale && !self.is_current {
+            Box::pin(seat.member.root.barrier()).await?;
+            self.is_current = true;
         }
-        let refused = [ErrorKind::InvalidArgument, ErrorKind::TooLarge, ErrorKind::NotFound];
-        let committed = match self.service.commit(batch, self.request.clone()).await? {
-            Err(error) if refused.contains(&error.kind()) => return Err(status(error)),
-            committed => committed.map_err(status),
-        };
-        for operation in run {
-            self.push(committed.clone().map(|sequence| match operation.kind {
-                Some(Asked::Put(_)) => Answered::Put(v1::PutResponse { sequence }),
-                _ => Answered::Delete(v1::DeleteResponse { sequence }),
-            }));
-        }
-        Ok(())
+        Ok(seat.holder(get.snapshot))
     }
 
     async fn run_alone(&mut self, operation: &Operation) -> Result<(), Status> {
@@ -181,14 +220,26 @@ impl Answer<'_> {
                 return self.write_together(std::slice::from_ref(operation)).await;
             }
             Some(Asked::Get(get)) => {
-                let reader = self.service.reader(&get.namespace, get.snapshot)?;
-                let (value, charge) = self.service.read_value(reader, &get.key, self.room).await?;
-                (Answered::Get(v1::GetResponse { value }), charge)
+                if let Some((node, seat)) = self.catch_up(get).await?.zip(self.seat) {
+                    let (reply, charge) =
+                        Box::pin(seat.ask_holder(node, Method::Get, get, self.room)).await?;
+                    (Answered::Get(reply), charge)
+                } else {
+                    let reader = self.service.reader(&get.namespace, get.snapshot)?;
+                    let (value, charge) =
+                        self.service.read_value(reader, &get.key, self.room).await?;
+                    (Answered::Get(v1::GetResponse { value }), charge)
+                }
             }
             Some(Asked::CompareAndSwap(swap)) => {
                 self.role.require(Role::ReadWrite)?;
-                let (reply, charge) =
-                    self.service.swap(swap, self.room, self.request.clone()).await?;
+                self.is_current = false;
+                let (reply, charge) = match self.seat {
+                    None => self.service.swap(swap, self.room, self.request.clone()).await?,
+                    Some(seat) => {
+                        Box::pin(seat.swap(swap, self.room, self.request.clone())).await?
+                    }
+                };
                 (Answered::CompareAndSwap(reply), charge)
             }
             None => return Err(Status::invalid_argument("the operation has no known kind")),

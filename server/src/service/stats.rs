@@ -15,6 +15,8 @@ const TYPICAL_REPLY: usize = 16 << 10;
 #[derive(Serialize)]
 pub struct Stats {
     pub server: ServerStats,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<tierkv_cluster::Stats>,
     #[serde(flatten)]
     pub db: tierkv::Stats,
 }
@@ -61,7 +63,7 @@ impl Service {
             },
             methods: self.metrics.stats(),
         };
-        Ok(Stats { server, db })
+        Ok(Stats { server, cluster: self.node.as_ref().map(|node| node.stats()), db })
     }
 
     pub(super) async fn report_stats(

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::UNIX_EPOCH};
 
-use tierkv::{Batch, Condition, ErrorKind, KeyRange, Reader, Swap, WriteOptions};
+use tierkv::{Batch, Condition, ErrorKind, KeyRange, Reader, Snapshot, Swap, WriteOptions};
 use tierkv_proto::v1::{self, condition::Test, mutation::Kind};
 use tonic::{Code, Status};
 
@@ -52,11 +52,29 @@ impl Service {
         request: Admitted<v1::BatchRequest>,
         replies: &Replies,
     ) -> Result<(), Status> {
+        let batch = self.batch_of(&request, self.snapshot_of(&request)?.as_ref())?;
+        let tested = self.admit_conditions(&request, replies).await?;
+        let answer = batch_answer(&request);
+        replies.send_small(answer(self.commit(batch, (request, tested)).await?)?).await
+    }
+
+    /// The snapshot that a batch's transaction has read, whose lease this may end.
+    pub(super) fn snapshot_of(
+        &self,
+        request: &v1::BatchRequest,
+    ) -> Result<Option<Snapshot>, Status> {
+        let take = || self.leases.for_commit(request.snapshot, request.release_snapshot);
+        (request.snapshot != 0).then(take).transpose()
+    }
+
+    pub(super) fn batch_of(
+        &self,
+        request: &v1::BatchRequest,
+        since: Option<&Snapshot>,
+    ) -> Result<Batch, Status> {
         let mut batch = Batch::new();
         batch.sync(request.sync);
-        if request.snapshot != 0 {
-            batch.since(&self.leases.for_commit(request.snapshot, request.release_snapshot)?);
-        }
+        since.map(|snapshot| batch.since(snapshot));
         for condition in &request.conditions {
             self.add_condition(&mut batch, condition)?;
         }
@@ -68,21 +86,7 @@ impl Service {
                 None => return Err(Status::invalid_argument("a mutation has no known kind")),
             }
         }
-        let tested = self.admit_conditions(&request, replies).await?;
-        let on_values: Vec<u32> =
-            (0..).zip(&request.conditions).filter(|it| tests_value(it.1)).map(|it| it.0).collect();
-        let reply = match self.commit(batch, (request, tested)).await? {
-            Ok(sequence) => v1::BatchResponse { applied: true, sequence, failed_condition: 0 },
-            Err(error) => {
-                let index = error.failed_condition().ok_or_else(|| status(error))?;
-                v1::BatchResponse {
-                    applied: false,
-                    sequence: 0,
-                    failed_condition: on_values[index],
-                }
-            }
-        };
-        replies.send_small(reply).await
+        Ok(batch)
     }
 
     /// Testing a condition reads its key's value, so a large one is admitted as a reply would be.
@@ -261,6 +265,22 @@ impl Service {
             batch.sync(true);
         }
         Ok(())
+    }
+}
+
+/// Gives the reply for the outcome of `request`'s commit.
+pub(super) fn batch_answer(
+    request: &v1::BatchRequest,
+) -> impl FnOnce(tierkv::Result<u64>) -> Result<v1::BatchResponse, Status> + use<> {
+    let on_values: Vec<u32> =
+        (0..).zip(&request.conditions).filter(|it| tests_value(it.1)).map(|it| it.0).collect();
+    move |outcome| match outcome {
+        Ok(sequence) => Ok(v1::BatchResponse { applied: true, sequence, failed_condition: 0 }),
+        Err(error) => {
+            let failed_condition =
+                on_values[error.failed_condition().ok_or_else(|| status(error))?];
+            Ok(v1::BatchResponse { applied: false, sequence: 0, failed_condition })
+        }
     }
 }
 

@@ -7,6 +7,7 @@ import asyncio
 import inspect
 import json
 import os
+import signal
 import subprocess
 import tempfile
 import threading
@@ -45,9 +46,15 @@ class Server:
         self._process.terminate()
         self._process.wait()
 
-    def remove(self):
+    def kill(self):
         self._process.kill()
         self._process.wait()
+
+    def pause(self):
+        self._process.send_signal(signal.SIGSTOP)
+
+    def remove(self):
+        self.kill()
         self._scratch.cleanup()
 
 

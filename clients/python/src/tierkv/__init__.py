@@ -3,6 +3,14 @@
 from ._async_client import AsyncClient, AsyncSnapshot, AsyncWatch
 from ._async_transaction import AsyncTransaction
 from ._client import Client, Snapshot, Watch
+from ._cluster_calls import (
+    ClusterStatus,
+    Location,
+    NewCluster,
+    NodeStatus,
+    ReplicaHash,
+    Verification,
+)
 from ._errors import (
     AlreadyExists,
     ConditionFailed,
@@ -34,6 +42,7 @@ __all__ = [
     "AsyncWatch",
     "BackupInfo",
     "Client",
+    "ClusterStatus",
     "CompareAndSwap",
     "ConditionFailed",
     "Conflict",
@@ -49,11 +58,15 @@ __all__ = [
     "Get",
     "HistoryLost",
     "InvalidArgument",
+    "Location",
     "NamespaceInfo",
+    "NewCluster",
+    "NodeStatus",
     "NotFound",
     "OutcomeUnknown",
     "PermissionDenied",
     "Put",
+    "ReplicaHash",
     "ResourceExhausted",
     "Settings",
     "Snapshot",
@@ -63,5 +76,6 @@ __all__ = [
     "Transaction",
     "Unauthenticated",
     "Unavailable",
+    "Verification",
     "Watch",
 ]

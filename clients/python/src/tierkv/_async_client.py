@@ -2,16 +2,19 @@
 
 import asyncio
 import copy
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
 from . import _calls as calls
+from . import _cluster_calls as cluster_calls
 from ._arguments import Data, Duration
 from ._async_connection import AsyncConnection, AsyncStream
 from ._async_transaction import AsyncTransaction
-from ._errors import Conflict, Error, Unavailable
+from ._attempts import may_repeat_transaction, may_resume_watch
+from ._cluster_calls import ClusterStatus, Location, NewCluster, Verification
+from ._errors import Error, Unavailable
 from ._footprint import pauses as transaction_pauses
 from ._operations import CompareAndSwap, Condition, Delete, DeleteRange, Mutation, Operation, Put
 from ._results import (
@@ -144,7 +147,9 @@ class AsyncWatch:
                 # gRPC raises this too when the call is closed under its reader.
                 if not self._has_ended():
                     raise
-            except Unavailable:
+            except Error as error:
+                if not may_resume_watch(self._connection.target, error):
+                    raise
                 await asyncio.sleep(next(pauses))
                 if not self._is_closed:
                     with suppress(Unavailable):
@@ -172,7 +177,7 @@ class AsyncClient(_AsyncReader):
 
     def __init__(
         self,
-        endpoint: str = "127.0.0.1:7420",
+        endpoint: str | Sequence[str] = "127.0.0.1:7420",
         *,
         namespace: str = "",
         token: str | None = None,
@@ -182,10 +187,21 @@ class AsyncClient(_AsyncReader):
         tls_key: File | None = None,
         timeout: Duration | None = 30,
         retry_for: Duration = 3,
+        stale_reads: bool = False,
     ) -> None:
         tls_files = (tls_ca, tls_cert, tls_key)
         target = make_target(endpoint, token, token_file, tls_files, timeout, retry_for)
-        self._connection, self._scope = AsyncConnection(target), calls.Scope(namespace)
+        self._connection = AsyncConnection(target)
+        self._scope = calls.Scope(namespace, stale=stale_reads)
+
+    def with_stale_reads(self, stale: bool = True) -> "AsyncClient":
+        """The same, but gets and scans read a cluster member's data as it is.
+
+        That is faster and needs no quorum, but may miss recent writes.
+        """
+        other = copy.copy(self)
+        other._scope = replace(self._scope, stale=stale)
+        return other
 
     async def close(self) -> None:
         """Ends the connection, and every call on it."""
@@ -260,7 +276,7 @@ class AsyncClient(_AsyncReader):
     async def snapshot(self, lease: Duration | None = None) -> AsyncSnapshot:
         """Leases a view for repeatable reads, by default for a minute."""
         reply = await self._connection.unary(calls.create_snapshot(lease))
-        scope = replace(self._scope, snapshot=reply.snapshot)
+        scope = replace(self._scope, snapshot=reply.snapshot, stale=False)
         return AsyncSnapshot(self._connection, scope, reply.sequence)
 
     def transaction(self, *, sync: bool = False) -> AsyncTransaction:
@@ -273,14 +289,16 @@ class AsyncClient(_AsyncReader):
         """Runs `work` in a transaction, commits it, and returns what `work` returned.
 
         After a conflict it starts afresh, up to 32 times in all. So `work` should have no other
-        effects.
+        effects. With several endpoints, it also starts afresh if its snapshot was lost.
         """
         pauses = transaction_pauses()
         while True:
             try:
                 async with self.transaction(sync=sync) as transaction:
                     return await work(transaction)
-            except Conflict:
+            except Error as error:
+                if not may_repeat_transaction(self._connection.target, error):
+                    raise
                 if (pause := next(pauses, None)) is None:
                     raise
             await asyncio.sleep(pause)
@@ -363,3 +381,27 @@ class AsyncClient(_AsyncReader):
     async def prune_backups(self, *, keep: int) -> list[str]:
         """Removes all but the newest `keep` incremental backups, and returns their names."""
         return await self._connection.unary(calls.prune_backups(keep))
+
+    async def init_cluster(self) -> NewCluster:
+        """Starts a cluster from the node that is asked, with the data that it has."""
+        return await self._connection.unary(cluster_calls.init_cluster())
+
+    async def cluster_status(self) -> ClusterStatus:
+        """The cluster as the node that is asked sees it. It needs no quorum."""
+        return await self._connection.unary(cluster_calls.cluster_status())
+
+    async def remove_node(self, node: int) -> None:
+        """Removes a node for good. Raises `FailedPrecondition` if that would lose the quorum."""
+        await self._connection.unary(cluster_calls.remove_node(node))
+
+    async def transfer_leader(self, node: int) -> None:
+        """Makes a voter the leader."""
+        await self._connection.unary(cluster_calls.transfer_leader(node))
+
+    async def verify_replicas(self) -> Verification:
+        """Has every replica hash its data at one place in the log."""
+        return await self._connection.unary(cluster_calls.verify_replicas())
+
+    async def locate(self) -> Location:
+        """What part the server that is asked has in a cluster."""
+        return await self._connection.unary(cluster_calls.locate())

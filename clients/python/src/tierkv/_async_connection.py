@@ -1,4 +1,4 @@
-"""Makes calls on an asyncio channel, by the same rules as the blocking connection."""
+"""Makes calls on asyncio channels, by the same rules as the blocking connection."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
@@ -7,13 +7,16 @@ from typing import Any, Generic, TypeVar
 import grpc
 from grpc import aio
 
-from ._calls import Call
-from ._errors import OutcomeUnknown, Unavailable, from_status
-from ._target import HEALTH_CHECK, Target
+from ._attempts import Attempts, is_transient
+from ._calls import Call, reach_member
+from ._errors import OutcomeUnknown, Unavailable, from_broken_stream, from_status
+from ._members import Members
+from ._target import Metadata, Stub, Target
 from .v1 import kv_pb2 as pb
-from .v1.kv_pb2_grpc import KvStub
 
 T = TypeVar("T")
+_Attempt = Callable[[Any, float | None, Metadata], Awaitable[T]]
+"""Sends a call on a stub, with a timeout and headers."""
 
 
 async def _read(replies: Any) -> Any:
@@ -36,7 +39,7 @@ class AsyncStream(Generic[T]):
         try:
             reply = await _read(self._replies) if reply is None else reply
         except grpc.RpcError as status:
-            raise from_status(status, is_write=self._call.is_write) from None
+            raise from_broken_stream(status, is_write=self._call.is_write) from None
         return None if reply is None else self._call.decode(reply)
 
     def cancel(self) -> None:
@@ -47,30 +50,31 @@ class AsyncConnection:
     def __init__(self, target: Target) -> None:
         self.target = target
         self.is_closed = False
-        self._channel: Any = None
-        self._stub: Any = None
+        self._channels: list[Any] = []
+        self._stubs: list[Any] = []
+        self._members: Members | None = None
         self._has_answered = False
 
     async def close(self) -> None:
         self.is_closed = True
-        if self._channel is not None:
-            await self._channel.close()
+        if self._members is not None:
+            await asyncio.to_thread(self._members.close)
+        for channel in self._channels:
+            await channel.close()
 
     async def unary(self, call: Call[T]) -> T:
+        def attempt(stub: Any, timeout: float | None, metadata: Metadata) -> Any:
+            return getattr(stub, call.method)(call.request, timeout=timeout, metadata=metadata)
+
         timeout = None if call.is_slow else self.target.timeout
-
-        def attempt() -> Any:
-            method = getattr(self._stub, call.method)
-            return method(call.request, timeout=timeout, metadata=self.target.metadata)
-
-        return call.decode(await self._send(attempt, is_write=call.is_write))
+        return call.decode(await self._send(call, attempt, timeout))
 
     async def open(self, call: Call[T]) -> AsyncStream[T]:
-        async def attempt() -> AsyncStream[T]:
-            replies = getattr(self._stub, call.method)(call.request, metadata=self.target.metadata)
+        async def attempt(stub: Any, _timeout: float | None, metadata: Metadata) -> AsyncStream[T]:
+            replies = getattr(stub, call.method)(call.request, metadata=metadata)
             return AsyncStream(call, replies, await _read(replies))
 
-        return await self._send(attempt, is_write=call.is_write)
+        return await self._send(call, attempt, None)
 
     async def stream(self, call: Call[T]) -> AsyncGenerator[T, None]:
         stream = await self.open(call)
@@ -83,10 +87,18 @@ class AsyncConnection:
     async def pipeline(
         self, requests: Iterator[pb.PipelineRequest]
     ) -> AsyncGenerator[pb.PipelineResponse, None]:
-        async def attempt() -> Any:
-            return self._stub.Pipeline(requests, metadata=self.target.metadata)
+        async def reach(stub: Any, timeout: float | None, metadata: Metadata) -> Any:
+            await stub.Locate(pb.LocateRequest(), timeout=timeout, metadata=metadata)
+            return stub
 
-        replies = await self._send(attempt, is_write=True)
+        async def start(stub: Any) -> Any:
+            return stub.Pipeline(requests, metadata=self.target.metadata)
+
+        self._connect()
+        if self._members is None:
+            replies = await self._send_to_server(lambda: start(self._stubs[0]), is_write=True)
+        else:
+            replies = await start(await self._send(reach_member(), reach, self.target.timeout))
         try:
             async for reply in replies:
                 yield reply
@@ -98,20 +110,58 @@ class AsyncConnection:
 
     def _connect(self) -> None:
         """Not before the first call, since a channel belongs to the loop that is running."""
-        target = self.target
-        if target.credentials is None:
-            self._channel = aio.insecure_channel(target.address, target.options)
-        else:
-            self._channel = aio.secure_channel(target.address, target.credentials, target.options)
-        self._stub = KvStub(self._channel)  # type: ignore[no-untyped-call]
+        if self._channels or self.is_closed:
+            return
+        self._channels = [server.channel(aio) for server in self.target.servers]
+        self._stubs = list(map(Stub, self._channels))
+        if self.target.is_cluster:
+            self._members = Members(self.target, [it.channel() for it in self.target.servers])
 
-    async def _send(self, attempt: Callable[[], Awaitable[T]], *, is_write: bool) -> T:
-        if self._channel is None and not self.is_closed:
-            self._connect()
+    async def _send(self, call: Call[Any], attempt: _Attempt[T], timeout: float | None) -> T:
+        self._connect()
+        if self._members is not None:
+            return await self._fail_over(self._members, call, attempt, timeout)
+        return await self._send_to_server(
+            lambda: attempt(self._stubs[0], timeout, self.target.metadata), is_write=call.is_write
+        )
+
+    async def _fail_over(
+        self, members: Members, call: Call[Any], attempt: _Attempt[T], timeout: float | None
+    ) -> T:
+        attempts = Attempts(self.target, members, call, timeout)
+        while not self.is_closed:
+            try:
+                member = members.choose()
+                if not isinstance(member, int):
+                    probe = asyncio.wrap_future(member)
+                    member = await asyncio.wait_for(probe, attempts.time_left())
+            except asyncio.TimeoutError:
+                raise attempts.out_of_time() from None
+            except Unavailable as error:
+                attempts.found_no_member(error)
+            else:
+                if self.is_closed:
+                    break
+                metadata = attempts.begin()
+                try:
+                    return await attempt(self._stubs[member], attempts.time_left(), metadata)
+                except grpc.RpcError as status:
+                    failure = status
+                if attempts.should_ask_others(failure):
+                    for other in await asyncio.wrap_future(members.others(member)):
+                        try:
+                            return await attempt(self._stubs[other], attempts.time_left(), metadata)
+                        except grpc.RpcError as status:
+                            failure = status if is_transient(status) else failure
+                attempts.failed(member, failure)
+            await asyncio.sleep(attempts.pause())
+        raise attempts.give_up(Unavailable("the client is closed"))
+
+    async def _send_to_server(self, attempt: Callable[[], Awaitable[T]], *, is_write: bool) -> T:
         if is_write and not self._has_answered:
             # So that a write to a server that is not there is known not to have been applied.
-            await self._send(
-                lambda: self._channel.unary_unary(HEALTH_CHECK)(b"", timeout=self.target.timeout),
+            await self._send_to_server(
+                lambda: self._stubs[0].check_health(b"", timeout=self.target.timeout),
                 is_write=False,
             )
         pauses = self.target.pauses()

@@ -43,7 +43,7 @@ class Call(Generic[T]):
     request: Message
     decode: Callable[[Any], T]
     is_write: bool = False
-    """A write is never sent twice: a repeat could undo what another client did in between."""
+    """A single server never gets a write twice: that could undo what was done in between."""
     is_slow: bool = False
     """Its time grows with the data, so the client's timeout does not apply."""
 
@@ -54,6 +54,7 @@ class Scope:
 
     namespace: str
     snapshot: int = 0
+    stale: bool = False
 
 
 def _nothing(_reply: Message) -> None:
@@ -61,7 +62,9 @@ def _nothing(_reply: Message) -> None:
 
 
 def get(scope: Scope, key: Data) -> Call[bytes | None]:
-    request = pb.GetRequest(key=to_bytes(key), namespace=scope.namespace, snapshot=scope.snapshot)
+    request = pb.GetRequest(
+        key=to_bytes(key), namespace=scope.namespace, snapshot=scope.snapshot, stale=scope.stale
+    )
     return Call("Get", request, decode_value)
 
 
@@ -73,7 +76,7 @@ def key_list(keys: Iterable[Data]) -> list[bytes]:
 
 def multi_get(scope: Scope, keys: Iterable[Data]) -> Call[list[bytes | None]]:
     request = pb.MultiGetRequest(
-        keys=key_list(keys), namespace=scope.namespace, snapshot=scope.snapshot
+        keys=key_list(keys), namespace=scope.namespace, snapshot=scope.snapshot, stale=scope.stale
     )
     return Call("MultiGet", request, lambda reply: list(map(decode_value, reply.values)))
 
@@ -94,6 +97,7 @@ def scan(
         keys_only=keys_only,
         namespace=scope.namespace,
         snapshot=scope.snapshot,
+        stale=scope.stale,
     )
     return None if limit == 0 else Call("Scan", request, lambda reply: reply)
 
@@ -129,6 +133,11 @@ def batch(
         sync=sync,
     )
     return Call("Batch", request, decode, is_write=True)
+
+
+def reach_member() -> Call[None]:
+    """Comes before a pipeline, whose operations cannot be sent again. It is repeated as a read."""
+    return Call("Pipeline", pb.LocateRequest(), _nothing)
 
 
 def create_snapshot(lease: Duration | None) -> Call[pb.CreateSnapshotResponse]:

@@ -2,15 +2,18 @@
 
 import copy
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
 from . import _calls as calls
+from . import _cluster_calls as cluster_calls
 from ._arguments import Data, Duration
+from ._attempts import may_repeat_transaction, may_resume_watch
+from ._cluster_calls import ClusterStatus, Location, NewCluster, Verification
 from ._connection import Connection
-from ._errors import Conflict, Error, Unavailable
+from ._errors import Error, Unavailable
 from ._footprint import pauses as transaction_pauses
 from ._operations import CompareAndSwap, Condition, Delete, DeleteRange, Mutation, Operation, Put
 from ._results import (
@@ -138,7 +141,9 @@ class Watch:
                 return event
             try:
                 self._receive()
-            except Unavailable:
+            except Error as error:
+                if not may_resume_watch(self._connection.target, error):
+                    raise
                 time.sleep(next(pauses))
                 if not self._is_closed:
                     with suppress(Unavailable):
@@ -166,12 +171,17 @@ class Client(_Reader):
     streams, flushes and compactions. While the server is unreachable, reads are repeated for
     `retry_for`. A write is sent only once.
 
+    Several endpoints, as a list or with commas between them, name members of one cluster. Calls
+    then go to the leader, or else to another member. Reads and writes that get no answer are
+    repeated for up to 30 seconds, `timeout` covers all attempts, and a write is applied at most
+    once.
+
     Writes return their sequence number. With `sync` they also survive a power loss.
     """
 
     def __init__(
         self,
-        endpoint: str = "127.0.0.1:7420",
+        endpoint: str | Sequence[str] = "127.0.0.1:7420",
         *,
         namespace: str = "",
         token: str | None = None,
@@ -181,10 +191,21 @@ class Client(_Reader):
         tls_key: File | None = None,
         timeout: Duration | None = 30,
         retry_for: Duration = 3,
+        stale_reads: bool = False,
     ) -> None:
         tls_files = (tls_ca, tls_cert, tls_key)
         target = make_target(endpoint, token, token_file, tls_files, timeout, retry_for)
-        self._connection, self._scope = Connection(target), calls.Scope(namespace)
+        self._connection = Connection(target)
+        self._scope = calls.Scope(namespace, stale=stale_reads)
+
+    def with_stale_reads(self, stale: bool = True) -> "Client":
+        """The same, but gets and scans read a cluster member's data as it is.
+
+        That is faster and needs no quorum, but may miss recent writes.
+        """
+        other = copy.copy(self)
+        other._scope = replace(self._scope, stale=stale)
+        return other
 
     def close(self) -> None:
         """Ends the connection, and every call on it."""
@@ -257,7 +278,7 @@ class Client(_Reader):
     def snapshot(self, lease: Duration | None = None) -> Snapshot:
         """Leases a view for repeatable reads, by default for a minute."""
         reply = self._connection.unary(calls.create_snapshot(lease))
-        scope = replace(self._scope, snapshot=reply.snapshot)
+        scope = replace(self._scope, snapshot=reply.snapshot, stale=False)
         return Snapshot(self._connection, scope, reply.sequence)
 
     def transaction(self, *, sync: bool = False) -> Transaction:
@@ -268,14 +289,16 @@ class Client(_Reader):
         """Runs `work` in a transaction, commits it, and returns what `work` returned.
 
         After a conflict it starts afresh, up to 32 times in all. So `work` should have no other
-        effects.
+        effects. With several endpoints, it also starts afresh if its snapshot was lost.
         """
         pauses = transaction_pauses()
         while True:
             try:
                 with self.transaction(sync=sync) as transaction:
                     return work(transaction)
-            except Conflict:
+            except Error as error:
+                if not may_repeat_transaction(self._connection.target, error):
+                    raise
                 if (pause := next(pauses, None)) is None:
                     raise
             time.sleep(pause)
@@ -353,3 +376,27 @@ class Client(_Reader):
     def prune_backups(self, *, keep: int) -> list[str]:
         """Removes all but the newest `keep` incremental backups, and returns their names."""
         return self._connection.unary(calls.prune_backups(keep))
+
+    def init_cluster(self) -> NewCluster:
+        """Starts a cluster from the node that is asked, with the data that it has."""
+        return self._connection.unary(cluster_calls.init_cluster())
+
+    def cluster_status(self) -> ClusterStatus:
+        """The cluster as the node that is asked sees it. It needs no quorum."""
+        return self._connection.unary(cluster_calls.cluster_status())
+
+    def remove_node(self, node: int) -> None:
+        """Removes a node for good. Raises `FailedPrecondition` if that would lose the quorum."""
+        self._connection.unary(cluster_calls.remove_node(node))
+
+    def transfer_leader(self, node: int) -> None:
+        """Makes a voter the leader."""
+        self._connection.unary(cluster_calls.transfer_leader(node))
+
+    def verify_replicas(self) -> Verification:
+        """Has every replica hash its data at one place in the log."""
+        return self._connection.unary(cluster_calls.verify_replicas())
+
+    def locate(self) -> Location:
+        """What part the server that is asked has in a cluster."""
+        return self._connection.unary(cluster_calls.locate())

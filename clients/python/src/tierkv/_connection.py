@@ -1,18 +1,22 @@
-"""Makes calls on a blocking channel, and repeats those that are safe to repeat."""
+"""Makes calls on blocking channels, and repeats those that are safe to repeat."""
 
 import time
 from collections.abc import Callable, Generator, Iterator
+from concurrent import futures
 from typing import Any, Generic, TypeVar
 
 import grpc
 
-from ._calls import Call
-from ._errors import OutcomeUnknown, Unavailable, from_status
-from ._target import HEALTH_CHECK, Target
+from ._attempts import Attempts, is_transient
+from ._calls import Call, reach_member
+from ._errors import OutcomeUnknown, Unavailable, from_broken_stream, from_status
+from ._members import Members
+from ._target import Metadata, Stub, Target
 from .v1 import kv_pb2 as pb
-from .v1.kv_pb2_grpc import KvStub
 
 T = TypeVar("T")
+_Attempt = Callable[[Any, float | None, Metadata], T]
+"""Sends a call on a stub, with a timeout and headers."""
 
 
 class Stream(Generic[T]):
@@ -28,7 +32,7 @@ class Stream(Generic[T]):
         try:
             reply = next(self._replies, None) if reply is None else reply
         except grpc.RpcError as status:
-            raise from_status(status, is_write=self._call.is_write) from None
+            raise from_broken_stream(status, is_write=self._call.is_write) from None
         return None if reply is None else self._call.decode(reply)
 
     def cancel(self) -> None:
@@ -39,30 +43,27 @@ class Connection:
     def __init__(self, target: Target) -> None:
         self.target = target
         self.is_closed = False
-        if target.credentials is None:
-            self._channel = grpc.insecure_channel(target.address, target.options)
-        else:
-            self._channel = grpc.secure_channel(target.address, target.credentials, target.options)
-        self._stub: Any = KvStub(self._channel)  # type: ignore[no-untyped-call]
+        self._channels = [server.channel() for server in target.servers]
+        self._stubs: list[Any] = list(map(Stub, self._channels))
+        self._members = Members(target, self._channels) if target.is_cluster else None
         self._has_answered = False
 
     def close(self) -> None:
         self.is_closed = True
-        self._channel.close()
+        for channel in self._channels:
+            channel.close()
 
     def unary(self, call: Call[T]) -> T:
-        method, metadata = getattr(self._stub, call.method), self.target.metadata
-        timeout = None if call.is_slow else self.target.timeout
-        return call.decode(
-            self._send(lambda: method(call.request, timeout, metadata), is_write=call.is_write)
-        )
+        def attempt(stub: Any, timeout: float | None, metadata: Metadata) -> Any:
+            return getattr(stub, call.method)(call.request, timeout, metadata)
+
+        return call.decode(self._send(call, attempt, None if call.is_slow else self.target.timeout))
 
     def open(self, call: Call[T]) -> Stream[T]:
-        method = getattr(self._stub, call.method)
-        return self._send(
-            lambda: Stream(call, method(call.request, metadata=self.target.metadata)),
-            is_write=call.is_write,
-        )
+        def attempt(stub: Any, _timeout: float | None, metadata: Metadata) -> Stream[T]:
+            return Stream(call, getattr(stub, call.method)(call.request, metadata=metadata))
+
+        return self._send(call, attempt, None)
 
     def stream(self, call: Call[T]) -> Generator[T, None, None]:
         stream = self.open(call)
@@ -75,9 +76,17 @@ class Connection:
     def pipeline(
         self, requests: Iterator[pb.PipelineRequest]
     ) -> Generator[pb.PipelineResponse, None, None]:
-        replies = self._send(
-            lambda: self._stub.Pipeline(requests, metadata=self.target.metadata), is_write=True
-        )
+        def reach(stub: Any, timeout: float | None, metadata: Metadata) -> Any:
+            stub.Locate(pb.LocateRequest(), timeout, metadata)
+            return stub
+
+        def start(stub: Any) -> Any:
+            return stub.Pipeline(requests, metadata=self.target.metadata)
+
+        if self._members is None:
+            replies = self._send_to_server(lambda: start(self._stubs[0]), is_write=True)
+        else:
+            replies = start(self._send(reach_member(), reach, self.target.timeout))
         try:
             yield from replies
         except grpc.RpcError as status:
@@ -86,11 +95,48 @@ class Connection:
         finally:
             replies.cancel()
 
-    def _send(self, attempt: Callable[[], T], *, is_write: bool) -> T:
+    def _send(self, call: Call[Any], attempt: _Attempt[T], timeout: float | None) -> T:
+        if self._members is not None:
+            return self._fail_over(self._members, call, attempt, timeout)
+        return self._send_to_server(
+            lambda: attempt(self._stubs[0], timeout, self.target.metadata), is_write=call.is_write
+        )
+
+    def _fail_over(
+        self, members: Members, call: Call[Any], attempt: _Attempt[T], timeout: float | None
+    ) -> T:
+        attempts = Attempts(self.target, members, call, timeout)
+        while not self.is_closed:
+            try:
+                choice = members.choose()
+                member = choice if isinstance(choice, int) else choice.result(attempts.time_left())
+            except futures.TimeoutError:
+                raise attempts.out_of_time() from None
+            except Unavailable as error:
+                attempts.found_no_member(error)
+            else:
+                if self.is_closed:
+                    break
+                metadata = attempts.begin()
+                try:
+                    return attempt(self._stubs[member], attempts.time_left(), metadata)
+                except grpc.RpcError as status:
+                    failure = status
+                if attempts.should_ask_others(failure):
+                    for other in members.others(member).result():
+                        try:
+                            return attempt(self._stubs[other], attempts.time_left(), metadata)
+                        except grpc.RpcError as status:
+                            failure = status if is_transient(status) else failure
+                attempts.failed(member, failure)
+            time.sleep(attempts.pause())
+        raise attempts.give_up(Unavailable("the client is closed"))
+
+    def _send_to_server(self, attempt: Callable[[], T], *, is_write: bool) -> T:
         if is_write and not self._has_answered:
             # So that a write to a server that is not there is known not to have been applied.
-            check: Any = self._channel.unary_unary(HEALTH_CHECK)
-            self._send(lambda: check(b"", self.target.timeout), is_write=False)
+            check = self._stubs[0].check_health
+            self._send_to_server(lambda: check(b"", self.target.timeout), is_write=False)
         pauses = self.target.pauses()
         while not self.is_closed:
             try:

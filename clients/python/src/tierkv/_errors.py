@@ -51,6 +51,10 @@ class Unavailable(Error):
     """The server could not be reached. Nothing was changed."""
 
 
+class Interrupted(Unavailable):
+    """A stream broke after its first message."""
+
+
 class DeadlineExceeded(Error):
     """The call took longer than the client's timeout. Nothing was changed."""
 
@@ -99,6 +103,11 @@ def from_status(status: grpc.RpcError, *, is_write: bool = False) -> Error:
     if is_write and kind in (Unavailable, DeadlineExceeded, Error):
         return OutcomeUnknown(f"the write may have been applied: {message}")
     return kind(message)
+
+
+def from_broken_stream(status: grpc.RpcError, *, is_write: bool) -> Error:
+    error = from_status(status, is_write=is_write)
+    return Interrupted(str(error)) if isinstance(error, Unavailable) else error
 
 
 def from_number(code: int, message: str) -> Error:

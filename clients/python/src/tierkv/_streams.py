@@ -33,10 +33,11 @@ class WatchState:
         return Call("Watch", self._request, lambda reply: reply)
 
     def receive(self, message: pb.WatchResponse) -> None:
-        self._request.after_sequence = message.sequence
+        # A member that lags may begin below the point from which it was asked to resume.
+        self._request.after_sequence = max(self._request.after_sequence, message.sequence)
         self._events.extend(message.events)
         if not self._events:
-            self.sequence = message.sequence
+            self.sequence = self._request.after_sequence
 
     def take(self) -> Event | None:
         if not self._events:

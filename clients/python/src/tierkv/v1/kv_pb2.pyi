@@ -18,14 +18,16 @@ VALUE_PLACEMENT_SEPARATE: ValuePlacement
 VALUE_PLACEMENT_INLINE: ValuePlacement
 
 class GetRequest(_message.Message):
-    __slots__ = ("key", "namespace", "snapshot")
+    __slots__ = ("key", "namespace", "snapshot", "stale")
     KEY_FIELD_NUMBER: _ClassVar[int]
     NAMESPACE_FIELD_NUMBER: _ClassVar[int]
     SNAPSHOT_FIELD_NUMBER: _ClassVar[int]
+    STALE_FIELD_NUMBER: _ClassVar[int]
     key: bytes
     namespace: str
     snapshot: int
-    def __init__(self, key: _Optional[bytes] = ..., namespace: _Optional[str] = ..., snapshot: _Optional[int] = ...) -> None: ...
+    stale: bool
+    def __init__(self, key: _Optional[bytes] = ..., namespace: _Optional[str] = ..., snapshot: _Optional[int] = ..., stale: bool = ...) -> None: ...
 
 class GetResponse(_message.Message):
     __slots__ = ("value",)
@@ -34,14 +36,16 @@ class GetResponse(_message.Message):
     def __init__(self, value: _Optional[bytes] = ...) -> None: ...
 
 class MultiGetRequest(_message.Message):
-    __slots__ = ("keys", "namespace", "snapshot")
+    __slots__ = ("keys", "namespace", "snapshot", "stale")
     KEYS_FIELD_NUMBER: _ClassVar[int]
     NAMESPACE_FIELD_NUMBER: _ClassVar[int]
     SNAPSHOT_FIELD_NUMBER: _ClassVar[int]
+    STALE_FIELD_NUMBER: _ClassVar[int]
     keys: _containers.RepeatedScalarFieldContainer[bytes]
     namespace: str
     snapshot: int
-    def __init__(self, keys: _Optional[_Iterable[bytes]] = ..., namespace: _Optional[str] = ..., snapshot: _Optional[int] = ...) -> None: ...
+    stale: bool
+    def __init__(self, keys: _Optional[_Iterable[bytes]] = ..., namespace: _Optional[str] = ..., snapshot: _Optional[int] = ..., stale: bool = ...) -> None: ...
 
 class MultiGetResponse(_message.Message):
     __slots__ = ("values",)
@@ -50,7 +54,7 @@ class MultiGetResponse(_message.Message):
     def __init__(self, values: _Optional[_Iterable[_Union[GetResponse, _Mapping]]] = ...) -> None: ...
 
 class ScanRequest(_message.Message):
-    __slots__ = ("start", "end", "prefix", "limit", "reverse", "namespace", "snapshot", "keys_only", "resume_after")
+    __slots__ = ("start", "end", "prefix", "limit", "reverse", "namespace", "snapshot", "keys_only", "resume_after", "stale")
     START_FIELD_NUMBER: _ClassVar[int]
     END_FIELD_NUMBER: _ClassVar[int]
     PREFIX_FIELD_NUMBER: _ClassVar[int]
@@ -60,6 +64,7 @@ class ScanRequest(_message.Message):
     SNAPSHOT_FIELD_NUMBER: _ClassVar[int]
     KEYS_ONLY_FIELD_NUMBER: _ClassVar[int]
     RESUME_AFTER_FIELD_NUMBER: _ClassVar[int]
+    STALE_FIELD_NUMBER: _ClassVar[int]
     start: bytes
     end: bytes
     prefix: bytes
@@ -69,7 +74,8 @@ class ScanRequest(_message.Message):
     snapshot: int
     keys_only: bool
     resume_after: bytes
-    def __init__(self, start: _Optional[bytes] = ..., end: _Optional[bytes] = ..., prefix: _Optional[bytes] = ..., limit: _Optional[int] = ..., reverse: bool = ..., namespace: _Optional[str] = ..., snapshot: _Optional[int] = ..., keys_only: bool = ..., resume_after: _Optional[bytes] = ...) -> None: ...
+    stale: bool
+    def __init__(self, start: _Optional[bytes] = ..., end: _Optional[bytes] = ..., prefix: _Optional[bytes] = ..., limit: _Optional[int] = ..., reverse: bool = ..., namespace: _Optional[str] = ..., snapshot: _Optional[int] = ..., keys_only: bool = ..., resume_after: _Optional[bytes] = ..., stale: bool = ...) -> None: ...
 
 class ScanResponse(_message.Message):
     __slots__ = ("entries", "more")
@@ -540,3 +546,21 @@ class PruneBackupsResponse(_message.Message):
     REMOVED_FIELD_NUMBER: _ClassVar[int]
     removed: _containers.RepeatedScalarFieldContainer[str]
     def __init__(self, removed: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class LocateRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class LocateResponse(_message.Message):
+    __slots__ = ("peer_address", "cluster_id", "ready", "leader", "request_window_ms")
+    PEER_ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    CLUSTER_ID_FIELD_NUMBER: _ClassVar[int]
+    READY_FIELD_NUMBER: _ClassVar[int]
+    LEADER_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_WINDOW_MS_FIELD_NUMBER: _ClassVar[int]
+    peer_address: str
+    cluster_id: str
+    ready: bool
+    leader: bool
+    request_window_ms: int
+    def __init__(self, peer_address: _Optional[str] = ..., cluster_id: _Optional[str] = ..., ready: bool = ..., leader: bool = ..., request_window_ms: _Optional[int] = ...) -> None: ...

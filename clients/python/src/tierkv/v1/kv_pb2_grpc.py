@@ -16,6 +16,11 @@ class KvStub(object):
 
     Where the server has tokens, each call carries the header `authorization: Bearer TOKEN`.
     The comment on a method ends with the weakest role that may call it.
+
+    Every member of a cluster answers every method. There, a write fails with UNKNOWN if it may or may
+    not have been applied. A write can carry the header `tierkv-request: ID.ATTEMPT`, where ID is 32
+    hexadecimal digits that no other write has, and ATTEMPT counts from 0. Of all attempts with one
+    ID, at most one is applied, and later ones get its answer. `Locate` says how long that holds.
     """
 
     def __init__(self, channel):
@@ -154,6 +159,11 @@ class KvStub(object):
                 request_serializer=tierkv_dot_v1_dot_kv__pb2.PruneBackupsRequest.SerializeToString,
                 response_deserializer=tierkv_dot_v1_dot_kv__pb2.PruneBackupsResponse.FromString,
                 )
+        self.Locate = channel.unary_unary(
+                '/tierkv.v1.Kv/Locate',
+                request_serializer=tierkv_dot_v1_dot_kv__pb2.LocateRequest.SerializeToString,
+                response_deserializer=tierkv_dot_v1_dot_kv__pb2.LocateResponse.FromString,
+                )
 
 
 class KvServicer(object):
@@ -167,6 +177,11 @@ class KvServicer(object):
 
     Where the server has tokens, each call carries the header `authorization: Bearer TOKEN`.
     The comment on a method ends with the weakest role that may call it.
+
+    Every member of a cluster answers every method. There, a write fails with UNKNOWN if it may or may
+    not have been applied. A write can carry the header `tierkv-request: ID.ATTEMPT`, where ID is 32
+    hexadecimal digits that no other write has, and ATTEMPT counts from 0. Of all attempts with one
+    ID, at most one is applied, and later ones get its answer. `Locate` says how long that holds.
     """
 
     def Get(self, request, context):
@@ -356,6 +371,13 @@ class KvServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Locate(self, request, context):
+        """Says what part this server has in a cluster, so that a client can choose one. It needs no role.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_KvServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -489,6 +511,11 @@ def add_KvServicer_to_server(servicer, server):
                     request_deserializer=tierkv_dot_v1_dot_kv__pb2.PruneBackupsRequest.FromString,
                     response_serializer=tierkv_dot_v1_dot_kv__pb2.PruneBackupsResponse.SerializeToString,
             ),
+            'Locate': grpc.unary_unary_rpc_method_handler(
+                    servicer.Locate,
+                    request_deserializer=tierkv_dot_v1_dot_kv__pb2.LocateRequest.FromString,
+                    response_serializer=tierkv_dot_v1_dot_kv__pb2.LocateResponse.SerializeToString,
+            ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
             'tierkv.v1.Kv', rpc_method_handlers)
@@ -507,6 +534,11 @@ class Kv(object):
 
     Where the server has tokens, each call carries the header `authorization: Bearer TOKEN`.
     The comment on a method ends with the weakest role that may call it.
+
+    Every member of a cluster answers every method. There, a write fails with UNKNOWN if it may or may
+    not have been applied. A write can carry the header `tierkv-request: ID.ATTEMPT`, where ID is 32
+    hexadecimal digits that no other write has, and ATTEMPT counts from 0. Of all attempts with one
+    ID, at most one is applied, and later ones get its answer. `Locate` says how long that holds.
     """
 
     @staticmethod
@@ -948,5 +980,22 @@ class Kv(object):
         return grpc.experimental.unary_unary(request, target, '/tierkv.v1.Kv/PruneBackups',
             tierkv_dot_v1_dot_kv__pb2.PruneBackupsRequest.SerializeToString,
             tierkv_dot_v1_dot_kv__pb2.PruneBackupsResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def Locate(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/tierkv.v1.Kv/Locate',
+            tierkv_dot_v1_dot_kv__pb2.LocateRequest.SerializeToString,
+            tierkv_dot_v1_dot_kv__pb2.LocateResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)

@@ -1,6 +1,7 @@
 //! `tierkv-bench`: each subcommand measures one claim, beside what it is claimed over.
 
 mod cached_reads;
+mod cluster;
 mod compare;
 mod dataset;
 mod devices;
@@ -42,6 +43,8 @@ enum Command {
     Log(log::Log),
     /// A cached Get beside the health check, and the pipeline beside unary calls
     Grpc(grpc::Grpc),
+    /// Three tierkv nodes beside three etcd nodes: durable puts, linearizable gets and latency
+    Cluster(cluster::Cluster),
     /// `tierkv import` beside batched puts, and its memory at ten times the size
     Import(import::Import),
     /// Transfers between accounts, beside RocksDB's and fjall's optimistic transactions
@@ -89,6 +92,7 @@ pub(crate) fn main() -> Result<()> {
         Command::Growth(bench) => bench.run(),
         Command::Log(bench) => bench.run(),
         Command::Grpc(bench) => bench.run(),
+        Command::Cluster(bench) => bench.run(),
         Command::Import(bench) => bench.run(),
         Command::Transactions(bench) => bench.run(),
         Command::Replay(bench) => bench.run(),

@@ -1,7 +1,7 @@
 //! The real server, as a child process on loopback.
 
 use std::fs::{self, File};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 use std::time::Duration;
 
@@ -20,16 +20,21 @@ pub(super) struct Server(Child);
 
 impl Server {
     pub fn start(scratch: &Scratch) -> Result<(Self, String)> {
-        let program = program()?;
-        let log = scratch.join("log");
-        let child = Command::new(&program)
+        Self::start_in(&program()?, scratch.path(), &[])
+    }
+
+    /// Its database and its log go in `folder`.
+    pub fn start_in(program: &Path, folder: &Path, flags: &[&str]) -> Result<(Self, String)> {
+        let log = folder.join("log");
+        let mut command = Command::new(program);
+        command
             .args(["serve", "--listen", "127.0.0.1:0", "--memory", "1GiB", "--log-format", "json"])
             .args(["--io", "uring", "--dir"])
-            .arg(scratch.join("db"))
+            .arg(folder.join("db"))
+            .args(flags)
             .env_clear()
-            .stderr(File::create(&log)?)
-            .spawn();
-        let mut server = Self(child.with_context(|| format!("cannot run {}", program.display()))?);
+            .stderr(File::create(&log)?);
+        let mut server = Self::spawn(&mut command)?;
         loop {
             let ended = server.0.try_wait()?.is_some();
             let text = fs::read_to_string(&log)?;
@@ -41,6 +46,12 @@ impl Server {
             interrupt::check()?;
             std::thread::sleep(Duration::from_millis(10));
         }
+    }
+
+    /// Any server, without waiting for it to listen.
+    pub fn spawn(command: &mut Command) -> Result<Self> {
+        let child = command.spawn();
+        Ok(Self(child.with_context(|| format!("cannot run {}", command.get_program().display()))?))
     }
 
     /// The user and system time of all its threads.

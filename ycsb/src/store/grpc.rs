@@ -1,4 +1,4 @@
-//! A tierkv server. As in YCSB, each thread has a connection of its own.
+//! A tierkv server or cluster. As in YCSB, each thread has a connection of its own.
 
 use std::path::Path;
 use std::time::Duration;

@@ -2,6 +2,7 @@
 
 mod back_ends;
 mod benchmarks;
+mod cluster;
 mod command_line;
 mod compare;
 mod replay;

@@ -1,7 +1,10 @@
-.PHONY: run build test loom crash-test lint lint-scripts soak bench overload library tools stress examples memcheck test-confined setup
+.PHONY: run cluster cluster-test cluster-drills build test loom crash-test lint lint-scripts soak bench overload library tools stress examples memcheck test-confined setup
 
 run: build
 	exec target/release/tierkv serve --dir data --listen 127.0.0.1:7420 $(ARGS)
+
+cluster: build
+	exec scripts/cluster.sh $(ARGS)
 
 build: setup
 	cargo build --release --locked
@@ -20,6 +23,7 @@ loom:
 crash-test: setup
 	TIERKV_POWER_LOSSES=10000 TIERKV_DB_POWER_LOSSES=500 TIERKV_KILLS=100 TIERKV_FIRST_SEED=$(or $(SEED),0) \
 	cargo test --workspace --locked --test power_loss --test faults --test crashes -- --nocapture
+	TIERKV_DB_POWER_LOSSES=500 cargo test --workspace --locked --lib store::tests::power_loss -- --nocapture
 
 lint: setup lint-scripts
 	cargo fmt --all --check
@@ -71,6 +75,17 @@ soak: setup
 	cargo build --workspace --locked --bin tierkv --test soak
 	TIERKV_SOAK_SECONDS=$(or $(DURATION),300) TIERKV_SOAK_SEED=$(or $(SEED),0) \
 		cargo test --workspace --locked --test soak -- --ignored --nocapture
+
+# Real nodes under seeded faults. Every kind of fault comes up once, however short DURATION is.
+cluster-test: setup
+	cargo build --workspace --locked --bin tierkv --test cluster
+	TIERKV_CLUSTER_SECONDS=$(or $(DURATION),1800) TIERKV_CLUSTER_SEED=$(or $(SEED),0) \
+		cargo test --workspace --locked --test cluster -- --ignored --nocapture --test-threads 1 chaos
+
+# These print figures. ARGS names some of them, such as drills::leader_kills.
+cluster-drills: build
+	TIERKV_CLUSTER_SECONDS=$(or $(DURATION),300) TIERKV_TEST_BINARIES=target/release \
+		cargo test --workspace --locked --test cluster -- --ignored --nocapture --test-threads 1 $(or $(ARGS),drills)
 
 library: setup
 	cargo build --release --locked -p tierkv-cxx

@@ -20,7 +20,7 @@ for package in "$root"/target/package/*.crate; do
   tar xzf "$package" -C "$unpacked/$name" --strip-components 1 --touch
 done
 patches=()
-for library in tierkv tierkv-fs tierkv-proto; do
+for library in tierkv tierkv-cluster tierkv-fs tierkv-proto; do
   patches+=(--config "patch.crates-io.$library.path='$unpacked/$library'")
 done
 for program in tierkv-server tierkv-ycsb; do

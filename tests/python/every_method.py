@@ -148,11 +148,12 @@ def main(channels: ExitStack, endpoint: str, ca_file: str, tokens_file: str) -> 
     kv = Recorder(admin)
     use_data(kv)
     use_admin(kv)
+    assert not kv.Locate(pb.LocateRequest()).peer_address
     names = {method.name for method in METHODS}
     assert kv.used == names, names - kv.used
 
     for channel in anonymous, connect("wrong"):
-        assert refusals(channel, grpc.StatusCode.UNAUTHENTICATED, names) == names
+        assert refusals(channel, grpc.StatusCode.UNAUTHENTICATED, names) == names - {"Locate"}
     for role, denied in TOO_WEAK.items():
         assert refusals(connect(tokens[role]), grpc.StatusCode.PERMISSION_DENIED, names) == denied
 

@@ -24,7 +24,7 @@ pub use binaries::{binary, command, repository};
 pub use memory_cap::MemoryCap;
 pub use output::{Output, run, run_with_input};
 pub use server::{Server, ServerBuilder};
-pub use small_disk::SmallDisk;
+pub use small_disk::{SmallDisk, Stall};
 
 /// How long a test waits for what should take a moment. Only a hang should ever meet it.
 pub const PATIENCE: Duration = Duration::from_secs(120);

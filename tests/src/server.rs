@@ -21,6 +21,7 @@ use crate::{MemoryCap, PATIENCE, binaries::command_after, command};
 #[must_use]
 pub struct ServerBuilder {
     dir: Option<PathBuf>,
+    listen: Option<String>,
     args: Vec<OsString>,
     env: Vec<(OsString, OsString)>,
     /// Shell commands that the process runs before it becomes the server.
@@ -31,6 +32,12 @@ impl ServerBuilder {
     /// Serves this directory, instead of a new temporary one.
     pub fn dir(mut self, dir: impl Into<PathBuf>) -> Self {
         self.dir = Some(dir.into());
+        self
+    }
+
+    /// Listens here, instead of on a new port at each start.
+    pub fn listen(mut self, address: impl Into<String>) -> Self {
+        self.listen = Some(address.into());
         self
     }
 
@@ -102,7 +109,7 @@ impl Server {
         ServerBuilder::default()
     }
 
-    /// Its gRPC address, `HOST:PORT`. A restart changes it.
+    /// Its gRPC address, `HOST:PORT`. A restart changes it, unless it was chosen.
     pub fn endpoint(&self) -> &str {
         self.announced["listen"].as_str().expect("the server has started")
     }
@@ -179,6 +186,11 @@ impl Server {
         self.wait();
     }
 
+    /// Whether the process is still there.
+    pub fn is_running(&mut self) -> bool {
+        self.child.is_some() && self.exit_status().is_none()
+    }
+
     /// Waits for the process to end.
     pub fn wait(&mut self) -> ExitStatus {
         self.poll("ends", Self::exit_status)
@@ -194,8 +206,9 @@ impl Server {
     }
 
     fn launch(&mut self) -> Result<(), String> {
+        let listen = self.settings.listen.as_deref().unwrap_or("127.0.0.1:0");
         let child = command_after(&self.settings.setup, "tierkv")
-            .args(["serve", "--listen", "127.0.0.1:0", "--log-format", "json", "--dir"])
+            .args(["serve", "--listen", listen, "--log-format", "json", "--dir"])
             .arg(&self.dir)
             .args(&self.settings.args)
             .envs(self.settings.env.iter().cloned())

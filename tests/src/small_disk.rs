@@ -3,12 +3,15 @@
 use std::{
     fs::{self, File},
     io::Write,
-    path::PathBuf,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
     process::Command,
 };
 
 use rustix::fs::{FallocateFlags, fallocate, fstatvfs};
 use tempfile::TempDir;
+
+use crate::run;
 
 /// A file system in a file, unmounted when this is dropped.
 pub struct SmallDisk(TempDir);
@@ -50,6 +53,44 @@ impl SmallDisk {
         if let Some(surplus @ 1..) = (space.f_bavail * space.f_frsize).checked_sub(bytes) {
             fallocate(&file, FallocateFlags::empty(), 0, surplus).unwrap();
         }
+    }
+
+    /// Takes every free block, until [`make_room`](Self::make_room).
+    pub fn fill(&self) {
+        let file = File::options().create(true).append(true).open(self.path("filling")).unwrap();
+        // A server may be writing too, so the free space cannot be measured first.
+        for step in [16 << 20, 256 << 10, 4096] {
+            let end = || file.metadata().unwrap().len();
+            while fallocate(&file, FallocateFlags::empty(), end(), step).is_ok() {}
+        }
+    }
+
+    /// Removes the ballast, and what [`fill`](Self::fill) took.
+    pub fn make_room(&self) {
+        for path in ["ballast", "filling"].map(|name| self.path(name)) {
+            if path.exists() {
+                fs::remove_file(path).unwrap();
+            }
+        }
+    }
+
+    /// Makes every write to it wait, until the result is dropped.
+    pub fn stall(&self) -> Stall {
+        let device = |path: &Path| path.metadata().unwrap().dev();
+        let root = self.path("");
+        assert_ne!(device(&root), device(self.0.path()), "that would freeze the machine's disk");
+        run(Command::new("fsfreeze").arg("--freeze").arg(&root)).success();
+        Stall(root)
+    }
+}
+
+/// A stalled [`SmallDisk`]. Drop this before its servers, which cannot be killed while they wait.
+#[must_use]
+pub struct Stall(PathBuf);
+
+impl Drop for Stall {
+    fn drop(&mut self) {
+        let _ = Command::new("fsfreeze").arg("--unfreeze").arg(&self.0).status();
     }
 }
 

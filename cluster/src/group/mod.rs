@@ -88,7 +88,8 @@ impl Group {
         .await?;
         let (shared, figures) = (machine.0.clone(), Figures::default());
         let snapshots_sent = figures.snapshots_sent.clone();
-        let network = Network { group: id, peers: peers.clone(), snapshots_sent };
+        let network =
+            Network { group: id, peers: peers.clone(), snapshots_sent, log_end: log.end() };
         let raft = openraft::Raft::new(peers.me, config()?, network, log.clone(), machine).await;
         let (proposals, proposed) = mpsc::unbounded_channel();
         let (barriers, awaited) = mpsc::unbounded_channel();

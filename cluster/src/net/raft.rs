@@ -12,6 +12,7 @@ use openraft::raft::{
     StreamAppendResult, TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2};
+use tokio::sync::watch;
 use tonic::{Response, Status};
 
 use super::{Peers, cause, snapshot, window};
@@ -28,6 +29,7 @@ pub struct Network {
     pub group: u64,
     pub peers: Arc<Peers>,
     pub snapshots_sent: Arc<AtomicU64>,
+    pub log_end: watch::Receiver<u64>,
 }
 
 pub struct Route {
@@ -106,7 +108,8 @@ impl RaftNetworkV2<Types> for Route {
         }
         Box::pin(async move {
             let client = self.network.peers.bulk(self.to).map_err(unreachable)?;
-            window::append_many(client, self.network.group, input).await
+            window::append_many(client, self.network.group, self.network.log_end.clone(), input)
+                .await
         })
     }
 
@@ -133,7 +136,7 @@ impl RaftNetworkV2<Types> for Route {
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        let Network { group, peers, snapshots_sent } = &self.network;
+        let Network { group, peers, snapshots_sent, .. } = &self.network;
         let sent = tokio::select! {
             sent = snapshot::send(peers, self.to, *group, vote, snapshot.snapshot) => sent,
             closed = cancel => return Err(closed.into()),

@@ -12,6 +12,7 @@ use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogIdOptionExt, LogState, RaftLogReader};
 use parking_lot::Mutex;
 use tierkv::replica::Replica;
+use tokio::sync::watch;
 
 use super::{Keys, LogWriter, load, off_runtime, put};
 use crate::base::types::{Entry, LogId, Types, Vote};
@@ -28,6 +29,7 @@ pub struct Log {
     keys: Keys,
     writer: Arc<LogWriter>,
     state: Arc<Mutex<State>>,
+    end: watch::Sender<u64>,
 }
 
 struct State {
@@ -57,13 +59,19 @@ impl Log {
         let first = read(&replica, keys, purged.next_index()..u64::MAX, false, 0)?.pop();
         let start_offset = first.map_or(end_offset, |(_, offset)| offset);
         let state = State { vote, purged, last, start_offset, end_offset, tail: VecDeque::new() };
-        Ok(Self { replica, keys, writer, state: Arc::new(state.into()) })
+        let end = watch::Sender::new(last.next_index());
+        Ok(Self { replica, keys, writer, state: Arc::new(state.into()), end })
     }
 
     /// The indexes that it has.
     pub fn span(&self) -> Range<u64> {
         let state = self.state.lock();
         state.purged.next_index()..state.last.next_index()
+    }
+
+    /// The index after the last entry that was appended.
+    pub fn end(&self) -> watch::Receiver<u64> {
+        self.end.subscribe()
     }
 
     /// The size of all its entries.
@@ -225,6 +233,7 @@ impl RaftLogStorage<Types> for Log {
             offset,
             ticket,
         }));
+        self.end.send_replace(state.last.next_index());
         drop(state);
         self.trim_tail();
         Ok(())

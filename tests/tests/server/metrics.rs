@@ -86,7 +86,9 @@ async fn upkeep_shows_what_it_did_and_why() {
 
 #[tokio::test]
 async fn every_metric_in_the_alert_rules_exists() {
-    let server = small().args(["--metrics-listen", "127.0.0.1:0"]).start();
+    let server =
+        small().args(["--metrics-listen", "127.0.0.1:0", "--peer-listen", "127.0.0.1:0"]).start();
+    server.client().await.init_cluster().await.unwrap();
     server.client().await.with_namespace("missing").get("key").await.unwrap_err();
     let rules = std::fs::read_to_string(repository().join("server/dist/alerts.yml")).unwrap();
     let words = rules.split(|it: char| !it.is_ascii_alphanumeric() && it != '_');

@@ -52,10 +52,13 @@ async fn every_method_of_the_proto_file_needs_a_token_of_its_role() {
     let server = credentials.tls_server().flag("--tokens", credentials.path("tokens")).start();
     let client = credentials.tls_client(&server).connect().await.unwrap();
     let descriptors = prost_types::FileDescriptorSet::decode(FILE_DESCRIPTOR_SET).unwrap();
-    let methods = &descriptors.file[0].service[0].method;
+    let mut services = descriptors.file.iter().flat_map(|file| &file.service);
+    let methods = &services.find(|service| service.name() == "Kv").unwrap().method;
     assert!(methods.len() > READS.len() + WRITES.len());
 
-    for method in methods.iter().map(|method| method.name()) {
+    // A node that joins has no token.
+    assert_eq!(call(&client, "Locate", None).await, Code::Ok);
+    for method in methods.iter().map(|method| method.name()).filter(|&name| name != "Locate") {
         for token in [None, Some("wrong"), Some("secret-admi"), Some("secret-admin2")] {
             assert_eq!(call(&client, method, token).await, Code::Unauthenticated, "{method}");
         }

@@ -19,6 +19,7 @@ use crate::store::{self, off_runtime};
 const REMOVAL_TIME: Duration = Duration::from_secs(30);
 /// How long a replica may take to reach the entry at which it is compared.
 const CATCH_UP_TIME: Duration = Duration::from_secs(30);
+const SKIPPED: &str = "it has skipped that entry; try again";
 
 impl Member {
     /// The cluster as this node sees it.
@@ -132,6 +133,16 @@ impl Member {
     /// Has every replica hash its data as it is after one entry.
     pub async fn verify(&self) -> Result<v1::VerifyReplicasResponse, Status> {
         let _one_at_a_time = self.verifying.lock().await;
+        let first = self.compare().await?;
+        // A replica that was taking a snapshot has it now.
+        if first.replicas.iter().any(|it| it.problem == SKIPPED) {
+            self.compare().await
+        } else {
+            Ok(first)
+        }
+    }
+
+    async fn compare(&self) -> Result<v1::VerifyReplicasResponse, Status> {
         let index = self.root.perform(Work::Mark).await?;
         let hash_of = async |node| {
             let hashed = async {
@@ -167,11 +178,7 @@ pub async fn hash(group: &Group, index: u64) -> Result<pb::HashResponse, Status>
         marks.wait_for(|it| it.as_ref().is_some_and(|it| it.0 == index)),
     );
     let mark = marked.await.ok().and_then(|mark| mark.ok()?.clone()).ok_or_else(|| {
-        Status::unavailable(if reached {
-            "it has skipped that entry; try again"
-        } else {
-            "it is too far behind"
-        })
+        Status::unavailable(if reached { SKIPPED } else { "it is too far behind" })
     })?;
     shared.forget_mark(index);
     let (keys, caller) = (shared.keys, Arc::new(()));

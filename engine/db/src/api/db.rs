@@ -211,7 +211,7 @@ impl Db {
     /// [`InvalidArgument`](crate::ErrorKind::InvalidArgument) if it is not allowed, or there are too
     /// many.
     pub fn create_namespace(&self, name: &str, options: NamespaceOptions) -> Result<Namespace> {
-        let name = FamilyName::new(name, options.ttl)?;
+        let name = FamilyName { sharding: options.sharding, ..FamilyName::new(name, options.ttl)? };
         Ok(self.handle(self.engine.create_family(name, options.values)?))
     }
 
@@ -284,7 +284,7 @@ impl Db {
         destination: impl AsRef<Path>,
         mut progress: impl FnMut(Progress) -> ControlFlow<()>,
     ) -> Result<Progress> {
-        backup::back_up(&self.engine, destination.as_ref(), Kind::Full, &mut progress)
+        backup::back_up(&self.engine, destination.as_ref(), Kind::Full, None, &mut progress)
     }
 
     /// Like [`backup_with`](Self::backup_with), but copies only the files that the newest
@@ -300,7 +300,7 @@ impl Db {
         destination: impl AsRef<Path>,
         mut progress: impl FnMut(Progress) -> ControlFlow<()>,
     ) -> Result<Progress> {
-        backup::back_up(&self.engine, destination.as_ref(), Kind::Incremental, &mut progress)
+        backup::back_up(&self.engine, destination.as_ref(), Kind::Incremental, None, &mut progress)
     }
 
     /// The backups in `folder`, to list, verify and remove.

@@ -11,6 +11,7 @@ use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::mutation::{Action, Expect, Guard, Lifetime, Mutation, Operation};
 use crate::base::placement::ValuePlacement;
 use crate::base::range::KeyRange;
+use crate::base::sharding::Sharding;
 use crate::parts::watch::Watcher;
 
 /// How a namespace is created.
@@ -18,6 +19,7 @@ use crate::parts::watch::Watcher;
 pub struct NamespaceOptions {
     pub(crate) ttl: bool,
     pub(crate) values: Option<ValuePlacement>,
+    pub(crate) sharding: Option<Sharding>,
 }
 
 impl NamespaceOptions {
@@ -37,6 +39,14 @@ impl NamespaceOptions {
     #[must_use]
     pub fn values(mut self, values: ValuePlacement) -> Self {
         self.values = Some(values);
+        self
+    }
+
+    /// For the server, and no stable interface.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn sharding(mut self, sharding: Option<Sharding>) -> Self {
+        self.sharding = sharding;
         self
     }
 }
@@ -109,6 +119,12 @@ impl Namespace {
     /// Whether its keys may be given a time to live.
     pub fn has_ttl(&self) -> bool {
         self.family.ttl
+    }
+
+    /// For the server, and no stable interface.
+    #[doc(hidden)]
+    pub fn sharding(&self) -> Option<Sharding> {
+        self.family.sharding
     }
 
     /// Where its values are to be stored.

@@ -35,9 +35,12 @@ pub struct Snapshot {
 
 impl Snapshot {
     pub(crate) fn new(default: &Reader, uses_records: bool) -> Self {
+        Self::at(default, || Moment::checkable(&default.engine, uses_records))
+    }
+
+    pub(crate) fn at(default: &Reader, moment: impl FnOnce() -> Moment) -> Self {
         let catalog = default.engine.catalog.read();
-        let (moment, newest_family) =
-            (Moment::checkable(&default.engine, uses_records), catalog.newest());
+        let (moment, newest_family) = (moment(), catalog.newest());
         drop(catalog);
         let sequence = moment.sequence();
         Self {

@@ -10,4 +10,5 @@ pub(crate) mod placement;
 pub(crate) mod range;
 pub(crate) mod read_set;
 pub(crate) mod scheduling;
+pub(crate) mod sharding;
 pub mod stats;

@@ -11,6 +11,9 @@ use crate::base::read_set::ReadSet;
 
 pub(crate) const DEFAULT_FAMILY: FamilyId = 0;
 
+/// Holds a cluster member's logs and state. It is no namespace, and users never see it.
+pub(crate) const CLUSTER_FAMILY: &str = "tierkv.cluster.v1";
+
 /// The expiry time of a key that has none.
 pub const NEVER: Millis = u64::MAX;
 

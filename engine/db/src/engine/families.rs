@@ -75,7 +75,7 @@ impl Engine {
             self.feed.end_family(family.id, &catalog::not_found(name), sequence);
             Ok(())
         })?;
-        self.events.end_stall(&FamilyName { namespace: name.into(), ttl: family.ttl }.column());
+        self.events.end_stall(&family.full_name().column());
         // If this fails, creating a namesake does it.
         let _ = family.is_namespace().then(|| upkeep.remember(name, Placed::default()));
         upkeep.share_out_memory();

@@ -12,6 +12,7 @@ use tierkv_fs::Fs;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::placement::ValuePlacement;
 use crate::engine::Engine;
+use crate::engine::backup::destination::GATHERED_FILE;
 use crate::parts::catalog::{CLUSTER_FAMILY, Family, FamilyName};
 use crate::parts::files;
 use crate::parts::position::{POSITION_KEY, Position};
@@ -63,8 +64,15 @@ impl Engine {
                 );
             }
             drop(writer);
+            // Only a copy has the mark. A start that was cut short still has all of its own keys.
+            if self.fs.exists(self.dir.join(GATHERED_FILE))? {
+                self.take_in_gathered(&family)?;
+            }
             self.remove_family(family)?;
             self.feed.restart(&Error::closed(), self.rocks.sequence());
+        }
+        if is_member || self.fs.exists(self.dir.join(GATHERED_FILE))? {
+            self.discard_gathered()?;
         }
         if self.positions.is_some() {
             self.restart_at(stored.filter(|_| is_member).unwrap_or_else(|| Position {

@@ -7,6 +7,7 @@ pub(crate) mod open;
 pub(crate) mod read;
 mod read_set;
 mod stats;
+mod tables;
 mod upkeep;
 pub(crate) mod walk;
 pub(crate) mod write;

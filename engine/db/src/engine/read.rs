@@ -13,7 +13,7 @@ use crate::env::{Intent, Restriction};
 use crate::parts::catalog::Family;
 use crate::parts::clock::HeldTime;
 use crate::parts::expiry;
-use crate::parts::position::Position;
+use crate::parts::position::{Position, Positions};
 use crate::parts::recent_writes::Noting;
 use crate::parts::records::{Probe, Ticket};
 use crate::rocks::{self, Pinned};
@@ -35,14 +35,7 @@ impl Moment {
         let time = hold_time.then(|| engine.clock.hold());
         let (snapshot, position) = match engine.positions.as_ref().filter(|_| hold_time) {
             None => (engine.visibility.snapshot(), None),
-            Some(positions) => {
-                let (snapshot, position) = positions.of_snapshot(|| {
-                    let snapshot = engine.visibility.snapshot();
-                    let number = snapshot.sequence();
-                    (snapshot, number)
-                });
-                (snapshot, Some(position))
-            }
+            Some(positions) => Self::positioned(engine, positions),
         };
         Self { snapshot, time, position, uses_records: false, _noting: None }
     }
@@ -57,6 +50,30 @@ impl Moment {
                 return Self { uses_records, _noting: Some(noting), ..moment };
             }
         }
+    }
+
+    /// Of one shard, whose `time` is held already.
+    pub fn of_shard(
+        engine: &Engine,
+        positions: &Positions,
+        time: Option<HeldTime>,
+        is_checkable: bool,
+    ) -> Self {
+        let noting = is_checkable.then(|| engine.recent_writes.begin_noting());
+        let (snapshot, position) = Self::positioned(engine, positions);
+        Self { snapshot, time, position, uses_records: !is_checkable, _noting: noting }
+    }
+
+    fn positioned(
+        engine: &Engine,
+        positions: &Positions,
+    ) -> (Arc<rocks::Snapshot>, Option<Position>) {
+        let (snapshot, position) = positions.of_snapshot(|| {
+            let snapshot = engine.visibility.snapshot();
+            let number = snapshot.sequence();
+            (snapshot, number)
+        });
+        (snapshot, Some(position))
     }
 
     pub fn time(&self) -> Option<Millis> {

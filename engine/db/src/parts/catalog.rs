@@ -7,7 +7,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
 use parking_lot::Mutex;
 
 use crate::base::error::{Error, ErrorKind, Result};
+pub(crate) use crate::base::mutation::CLUSTER_FAMILY;
 use crate::base::mutation::{DEFAULT_FAMILY, FamilyId};
+use crate::base::sharding::Sharding;
 use crate::parts::empty_ranges::{Allowance, EmptyRanges};
 use crate::parts::memory::Census;
 use crate::parts::records::Partition;
@@ -25,15 +27,15 @@ const MAX_NAME_BYTES: usize = 255;
 /// gives. Keeping it there makes it atomic with creation, and part of every backup.
 const RESERVED_PREFIX: &str = "tierkv.";
 const TTL_PREFIX: &str = "tierkv.ttl.v1:";
-
-/// Holds a cluster member's logs and state. It is no namespace, and users never see it.
-pub(crate) const CLUSTER_FAMILY: &str = "tierkv.cluster.v1";
+/// The rule and a colon follow, and then the name that it would have if it were not sharded.
+const SHARDED_PREFIX: &str = "tierkv.sharded.v1:";
 
 /// What a column family's name says.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct FamilyName {
     pub namespace: String,
     pub ttl: bool,
+    pub sharding: Option<Sharding>,
 }
 
 impl FamilyName {
@@ -48,26 +50,36 @@ impl FamilyName {
         } else if namespace.starts_with(RESERVED_PREFIX) {
             "begins with \"tierkv.\", which is reserved"
         } else {
-            return Ok(Self { namespace: namespace.to_owned(), ttl });
+            return Ok(Self { namespace: namespace.to_owned(), ttl, sharding: None });
         };
         Err(Error::invalid(format!("the namespace name {namespace:?} {fault}")))
     }
 
     pub fn parse(column: &str) -> Result<Self> {
+        if let Some((rule, rest)) =
+            column.strip_prefix(SHARDED_PREFIX).and_then(|it| it.split_once(':'))
+            && let sharding @ Some(_) = Sharding::parse(rule)
+        {
+            return Ok(Self { sharding, ..Self::parse(rest)? });
+        }
         match column.strip_prefix(TTL_PREFIX) {
-            Some(namespace) => Ok(Self { namespace: namespace.to_owned(), ttl: true }),
+            Some(namespace) => {
+                Ok(Self { namespace: namespace.to_owned(), ttl: true, sharding: None })
+            }
             None if column.starts_with(RESERVED_PREFIX) && column != CLUSTER_FAMILY => {
                 Err(Error::new(
                     ErrorKind::Incompatible,
                     format!("column family {column:?} was written by a newer version of tierkv"),
                 ))
             }
-            None => Ok(Self { namespace: column.to_owned(), ttl: false }),
+            None => Ok(Self { namespace: column.to_owned(), ttl: false, sharding: None }),
         }
     }
 
     pub fn column(&self) -> String {
-        format!("{}{}", if self.ttl { TTL_PREFIX } else { "" }, self.namespace)
+        let sharded =
+            self.sharding.map(|rule| format!("{SHARDED_PREFIX}{rule}:")).unwrap_or_default();
+        format!("{sharded}{}{}", if self.ttl { TTL_PREFIX } else { "" }, self.namespace)
     }
 }
 
@@ -76,6 +88,7 @@ pub(crate) struct Family {
     pub id: FamilyId,
     pub name: String,
     pub ttl: bool,
+    pub sharding: Option<Sharding>,
     pub column: Column,
     pub records: Partition,
     pub empty_ranges: EmptyRanges,
@@ -93,6 +106,10 @@ pub(crate) struct Family {
 impl Family {
     pub fn is_namespace(&self) -> bool {
         self.name != CLUSTER_FAMILY
+    }
+
+    pub fn full_name(&self) -> FamilyName {
+        FamilyName { namespace: self.name.clone(), ttl: self.ttl, sharding: self.sharding }
     }
 
     pub fn census(&self) -> Census {
@@ -152,6 +169,7 @@ impl Catalog {
             id: column.id(),
             name: name.namespace,
             ttl: name.ttl,
+            sharding: name.sharding,
             records: Partition::new(column.id()),
             empty_ranges: EmptyRanges::new(self.empty_ranges.clone()),
             wear: Wear::default(),
@@ -230,6 +248,15 @@ mod tests {
         let name = FamilyName::new("sessions", true).unwrap();
         assert_eq!(name.column(), "tierkv.ttl.v1:sessions");
         assert_eq!(FamilyName::parse("tierkv.ttl.v1:sessions").unwrap(), name);
+    }
+
+    #[test]
+    fn the_stored_name_of_a_sharded_namespace_is_pinned() {
+        let sharding = Some(Sharding::BySeparator(b':'));
+        let name = FamilyName { sharding, ..FamilyName::new("a:b", true).unwrap() };
+        assert_eq!(name.column(), "tierkv.sharded.v1:separator-58:tierkv.ttl.v1:a:b");
+        assert_eq!(FamilyName::parse(&name.column()).unwrap(), name);
+        assert!(FamilyName::parse("tierkv.sharded.v1:hash:a").is_err());
     }
 
     #[test]

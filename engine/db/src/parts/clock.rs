@@ -157,10 +157,16 @@ impl Clock {
         HeldTime { time, clock: self.clone() }
     }
 
+    /// For a shard, which has a time of its own.
+    pub fn hold_at(self: &Arc<Self>, time: Millis) -> HeldTime {
+        *self.held.lock().entry(time).or_default() += 1;
+        HeldTime { time, clock: self.clone() }
+    }
+
     /// No reader, present or future, can see a key that expired at or before this time.
     pub fn horizon(&self) -> Millis {
         let held = self.held.lock();
-        held.keys().next().copied().unwrap_or_else(|| self.now())
+        held.keys().next().map_or_else(|| self.now(), |&oldest| oldest.min(self.latest()))
     }
 
     /// Whether a lifetime that starts now would have another length after a restart.

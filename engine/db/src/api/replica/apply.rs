@@ -8,28 +8,41 @@ use crate::base::error::Result;
 use crate::base::mutation::{self, EffectKind};
 use crate::engine::write::{Commit, RECORD_OVERHEAD};
 use crate::parts::catalog::Family;
-use crate::parts::position::POSITION_KEY;
+use crate::parts::position::{POSITION_KEY, Positions};
 use crate::rocks::Durability;
 
 /// The longest that one commit of data holds back while RocksDB is slowing writes.
 const STALL_PATIENCE: Duration = Duration::from_secs(1);
 
+/// The namespace of a shard, and where its position is kept.
+pub(super) type Shard<'a> = (&'a Family, &'a Positions);
+
 impl Replica {
     /// Writes `records` atomically, without a sync. This may use the disk's reserve.
     pub fn write(&self, records: &[Record]) -> Result<()> {
-        self.engine().upkeep.with_reserve(|| self.commit(&[], records, None))
+        self.engine().upkeep.with_reserve(|| self.commit(&[], records, None, None))
     }
 
     /// Writes all of this atomically, without a sync, and moves on to `to`. Watchers see each of
     /// `writes` as one commit, and the last effect has `to`'s number. This may use the disk's reserve,
     /// and can be repeated after a failure.
     pub fn apply(&self, writes: &[Vec<Effect>], records: &[Record], to: Position) -> Result<()> {
+        self.apply_to(None, writes, records, to)
+    }
+
+    pub(super) fn apply_to(
+        &self,
+        shard: Option<Shard>,
+        writes: &[Vec<Effect>],
+        records: &[Record],
+        to: Position,
+    ) -> Result<()> {
         let stored = writes.iter().flatten().map(|effect| match &effect.edit {
             Edit::Put(value, _) => effect.key.len() + value.len(),
             _ => 0,
         });
         self.hold_back(stored.sum());
-        self.engine().upkeep.with_reserve(|| self.commit(writes, records, Some(to)))
+        self.engine().upkeep.with_reserve(|| self.commit(writes, records, Some(to), shard))
     }
 
     /// Durably goes on from `position`. Watchers end, and open transactions become too old.
@@ -62,9 +75,12 @@ impl Replica {
         writes: &[Vec<Effect>],
         records: &[Record],
         to: Option<Position>,
+        shard: Option<Shard>,
     ) -> Result<()> {
         let engine = self.engine();
-        let (own, position) = (engine.cluster_family()?, to.map(Position::encode));
+        let (own, position) =
+            (engine.cluster_family()?, to.filter(|_| shard.is_none()).map(Position::encode));
+        let positions = shard.map(|it| it.1).or(engine.positions.as_ref());
         let size = writes.iter().flatten().map(|it| size(&it.key, &it.edit));
         let size: usize = size.chain(records.iter().map(|(key, edit)| self::size(key, edit))).sum();
         // Without room for a flush the log must go on all the same, or nothing could be deleted.
@@ -79,9 +95,14 @@ impl Replica {
         let catalog = engine.catalog.read();
         let (mut effects, mut families) = (Vec::new(), Vec::<&Family>::new());
         for effect in writes.iter().flatten() {
-            let family = catalog.by_name(&effect.namespace);
-            let family =
-                family.map_err(|_| damaged("an entry names a namespace that is missing"))?;
+            let family = match shard {
+                // A shard outlives its namespace for a moment.
+                Some((family, _)) if family.check_alive().is_err() => break,
+                Some((family, _)) => family,
+                None => catalog
+                    .by_name(&effect.namespace)
+                    .map_err(|_| damaged("an entry names a namespace that is missing"))?,
+            };
             effects.push(borrow(family, &effect.key, &effect.edit));
             families.push(family);
         }
@@ -98,15 +119,20 @@ impl Replica {
         }
 
         let last = engine.rocks.sequence() + effects.len() as u64;
-        engine.positions.iter().zip(to).for_each(|(positions, to)| positions.announce(last, to));
+        positions.iter().zip(to).for_each(|(positions, to)| positions.announce(last, to));
         let (durability, sync) = (Durability::Logged, false);
         let commit = Commit { effects: &effects, families: &families, of_users, durability, sync };
         if let Err(error) = engine.commit(&mut writer, commit, last) {
             // Other writes will take those numbers.
-            engine.positions.iter().for_each(|positions| positions.set(positions.current()));
+            positions.iter().for_each(|positions| positions.set(positions.current()));
             return Err(error);
         }
         let Some(to) = to else { return Ok(()) };
+        if let Some((_, positions)) = shard {
+            // Its watchers read its log.
+            positions.set(to);
+            return Ok(());
+        }
         let mut end = 0;
         engine.feed.publish(writes.iter().filter(|write| !write.is_empty()).map(|write| {
             end += write.len();

@@ -15,7 +15,6 @@ use crate::engine::write::RECORD_OVERHEAD;
 use crate::parts::catalog::{CLUSTER_FAMILY, Family, FamilyName};
 use crate::parts::empty_ranges::Stretch;
 use crate::parts::files;
-use crate::parts::values::Layout;
 use crate::rocks::Values;
 
 /// RocksDB takes no name that begins so for one of its own.
@@ -35,12 +34,13 @@ pub enum Part<'a> {
 
 /// A replica as it was at one position.
 pub struct Image {
-    replica: Replica,
-    moment: Moment,
+    pub(super) moment: Moment,
     /// A handle stays readable after its namespace is dropped.
-    families: Vec<Arc<Family>>,
+    pub(super) families: Vec<Arc<Family>>,
     /// In order of name.
     pub namespaces: Vec<Description>,
+    // The engine must be the last to let go of RocksDB.
+    pub(super) replica: Replica,
 }
 
 impl Image {
@@ -98,33 +98,12 @@ impl Replica {
     }
 
     /// Writes `pairs`, of which there is one at least, to a durable table that is no part of the data yet.
-    pub fn stage(
-        &self,
-        table: u64,
-        part: Part,
-        mut pairs: impl Iterator<Item = Pair>,
-    ) -> Result<()> {
-        let engine = self.engine();
+    pub fn stage(&self, table: u64, part: Part, pairs: impl Iterator<Item = Pair>) -> Result<()> {
         let name = match part {
-            Part::Namespace(it) => FamilyName { namespace: it.name.clone(), ttl: it.ttl },
+            Part::Namespace(it) => it.full_name(),
             Part::Records => FamilyName::parse(CLUSTER_FAMILY)?,
         };
-        let layout = Layout { is_managed: true, ..Layout::default() };
-        let (options, mut unchecked_bytes) = (engine.family_options(&name, layout)?, 0u64);
-        engine.rocks.write_table(&self.staged(table), options, |add| {
-            pairs.try_for_each(|(key, value, expiry)| {
-                let size = (key.len() + value.len()) as u64;
-                unchecked_bytes = match unchecked_bytes.checked_sub(size) {
-                    Some(left) => left,
-                    None => engine.upkeep.admit(size)?,
-                };
-                match name.ttl {
-                    true => add(&key, &[&value[..], &expiry.to_le_bytes()].concat()),
-                    false => add(&key, &value),
-                }
-            })
-        })?;
-        Ok(engine.fs.sync_dir(&engine.dir)?)
+        self.engine().write_table(&self.staged(table), &name, pairs)
     }
 
     /// Removes every staged table.
@@ -135,9 +114,10 @@ impl Replica {
         Ok(staged.try_for_each(|name| fs.remove(dir.join(name)))?)
     }
 
-    /// Removes every namespace and every key. Nobody may read until [`jump`](Self::jump).
-    pub fn clear(&self) -> Result<()> {
-        for family in self.engine().namespaces() {
+    /// Removes every namespace and every key, but for the namespaces that `stay`. Nobody may read the
+    /// others until [`jump`](Self::jump).
+    pub fn clear(&self, stay: impl Fn(&str) -> bool) -> Result<()> {
+        for family in self.engine().namespaces().into_iter().filter(|it| !stay(&it.name)) {
             if family.id != DEFAULT_FAMILY {
                 self.remove(&family.name)?;
             } else if let Some(last) = self.last_key(&family, &[])? {
@@ -161,29 +141,27 @@ impl Replica {
             Part::Namespace(it) => engine.catalog.read().by_name(&it.name)?.clone(),
             Part::Records => engine.cluster_family()?,
         };
-        let mut paths = Vec::new();
+        self.ingest_into(&family, tables)
+    }
+
+    pub(super) fn ingest_into(
+        &self,
+        family: &Arc<Family>,
+        tables: impl Iterator<Item = u64>,
+    ) -> Result<()> {
+        let (engine, mut paths) = (self.engine(), Vec::new());
         for path in tables.map(|table| self.staged(table)) {
             paths.extend(engine.fs.exists(&path)?.then_some(path));
         }
         if paths.is_empty() {
             return Ok(());
         }
-        engine.upkeep.with_reserve(|| {
-            // RocksDB would flush by itself, beside any flush of upkeep's.
-            let mut writer = engine.combiner.turn();
-            writer.check_open()?;
-            engine.upkeep.flush(std::slice::from_ref(&family))?;
-            family.column.ingest(&paths, &mut writer.batch)?;
-            family.empty_ranges.forget();
-            Ok(())
-        })?;
+        engine.ingest(family, &paths)?;
         if family.id == DEFAULT_FAMILY && !engine.records.is_bypassed() {
             // The record cache remembers keys that were missing. Other namespaces are new.
             engine.memory.set_bypass(true);
             engine.memory.set_bypass(false);
         }
-        family.wear.note_retuned();
-        engine.upkeep.wake_cleaner();
         Ok(())
     }
 

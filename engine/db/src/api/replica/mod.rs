@@ -7,7 +7,9 @@
 mod apply;
 mod copy;
 mod plan;
+mod slice;
 
+use std::ops::ControlFlow;
 use std::path::Path;
 use std::time::SystemTime;
 
@@ -15,10 +17,14 @@ use bytes::Bytes;
 
 pub use self::copy::{Image, Pair, Part};
 pub use self::plan::Planner;
+pub use self::slice::{Measure, Slice};
 use crate::api::db::Db;
 use crate::base::error::{Error, ErrorKind, Result};
 pub use crate::base::mutation::NEVER;
 use crate::base::placement::ValuePlacement;
+pub use crate::base::sharding::Sharding;
+pub use crate::engine::backup::Gather;
+use crate::engine::backup::{self, Kind, Progress};
 use crate::engine::{Engine, member};
 use crate::options::Options;
 use crate::parts::catalog::{Family, FamilyName};
@@ -60,6 +66,14 @@ pub struct Description {
     pub ttl: bool,
     /// Where a user has asked for its values to go.
     pub values: Option<ValuePlacement>,
+    /// If it is sharded, its keys belong to [`Slice`]s and not to the replica's own log.
+    pub sharding: Option<Sharding>,
+}
+
+impl Description {
+    fn full_name(&self) -> FamilyName {
+        FamilyName { namespace: self.name.clone(), ttl: self.ttl, sharding: self.sharding }
+    }
 }
 
 /// A database whose data changes only as it is told by a log. Clones share it.
@@ -130,9 +144,14 @@ impl Replica {
         self.engine().has_expiring_keys()
     }
 
-    /// The size of the namespaces' files.
+    /// The size of the files of the namespaces that are not sharded.
     pub fn data_bytes(&self) -> u64 {
-        self.engine().namespaces().iter().map(|it| it.column.table_bytes()).sum()
+        self.engine()
+            .namespaces()
+            .iter()
+            .filter(|it| it.sharding.is_none())
+            .map(|it| it.column.table_bytes())
+            .sum()
     }
 
     /// Fails as creating the namespace would.
@@ -148,16 +167,13 @@ impl Replica {
 
     /// Makes sure, durably, that the namespace exists as described. Repeating this does no harm.
     pub fn establish(&self, description: &Description) -> Result<()> {
-        let (engine, Description { name, ttl, values }) = (self.engine(), description);
+        let (engine, Description { name, values, .. }) = (self.engine(), description);
         // What this node's own RocksDB options say about placement goes first.
         let values = values.filter(|_| self.check_may_place().is_ok());
         engine.upkeep.with_reserve(|| {
             let known = engine.catalog.read().by_name(name).cloned();
             match (known, values) {
-                (Err(_), _) => {
-                    let name = FamilyName { namespace: name.clone(), ttl: *ttl };
-                    engine.create_family(name, values).map(drop)
-                }
+                (Err(_), _) => engine.create_family(description.full_name(), values).map(drop),
                 (Ok(family), Some(values)) => engine.upkeep.choose_placement(&family, values),
                 (Ok(_), None) => Ok(()),
             }
@@ -172,6 +188,18 @@ impl Replica {
         }
     }
 
+    /// Backs up a member, with the keys that `gather` gives for each sharded namespace.
+    pub fn back_up(
+        &self,
+        to: &Path,
+        is_incremental: bool,
+        gather: Gather,
+        mut progress: impl FnMut(Progress) -> ControlFlow<()>,
+    ) -> Result<Progress> {
+        let kind = if is_incremental { Kind::Incremental } else { Kind::Full };
+        backup::back_up(self.engine(), to, kind, Some(gather), &mut progress)
+    }
+
     /// Releases the directory, as [`Db::close`] does.
     pub fn close(self) -> Result<()> {
         self.0.close()
@@ -179,7 +207,12 @@ impl Replica {
 
     fn describe(&self, family: &Family) -> Description {
         let placed = self.engine().upkeep.configuration().lock().placements.of(&family.name);
-        Description { name: family.name.clone(), ttl: family.ttl, values: placed.choice }
+        Description {
+            name: family.name.clone(),
+            ttl: family.ttl,
+            values: placed.choice,
+            sharding: family.sharding,
+        }
     }
 
     fn engine(&self) -> &Engine {

@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 
-use super::{Edit, Effect, NEVER, Replica, apply};
+use super::{Edit, Effect, NEVER, Replica, Slice, apply};
 use crate::api::batch::Batch;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::mutation::{Action, DEFAULT_FAMILY, FamilyId, Millis, Mutation, Operation};
 use crate::base::range::successor;
 use crate::engine::read::Source;
@@ -19,6 +19,8 @@ use crate::parts::expiry;
 #[derive(Debug)]
 pub struct Planner {
     replica: Replica,
+    /// The namespace, if it plans for a shard.
+    shard: Option<FamilyId>,
     flight: Flight,
     /// How many more bytes may be stored before upkeep has a look at the disk.
     unchecked_bytes: u64,
@@ -37,10 +39,11 @@ struct Flight {
 }
 
 impl Planner {
-    /// Starts with nothing in flight.
-    pub fn new(replica: Replica) -> Self {
-        let flight = Flight { settled: replica.position().sequence, ..Flight::default() };
-        Self { replica, flight, unchecked_bytes: 0 }
+    /// Starts with nothing in flight. It plans for `slice`, or else for all that is not sharded.
+    pub fn new(replica: Replica, slice: Option<&Slice>) -> Self {
+        let settled = slice.map_or_else(|| replica.position(), Slice::position).sequence;
+        let flight = Flight { settled, ..Flight::default() };
+        Self { replica, shard: slice.map(|it| it.family.id), flight, unchecked_bytes: 0 }
     }
 
     /// The number of the last effect that was planned.
@@ -107,6 +110,15 @@ impl Planner {
         }
     }
 
+    fn family<'a>(&self, catalog: &'a Catalog, id: FamilyId) -> Result<&'a Family> {
+        let family = catalog.by_id(id)?;
+        if family.sharding.map(|_| id) != self.shard {
+            let message = format!("namespace {:?} has just been created anew", family.name);
+            return Err(Error::new(ErrorKind::WouldBlock, message));
+        }
+        Ok(family)
+    }
+
     fn judge(
         &mut self,
         catalog: &Catalog,
@@ -126,7 +138,7 @@ impl Planner {
             }
         }
         for (index, (guard, owned)) in mutation.guards.iter().zip(&batch.guards).enumerate() {
-            let family = catalog.by_id(guard.family)?;
+            let family = self.family(catalog, guard.family)?;
             let current = match self.flight.last_edit(guard.family, &owned.key) {
                 Some(Edit::Put(value, expiry)) => (time < *expiry).then(|| value.clone()),
                 Some(_) => None,
@@ -148,7 +160,7 @@ impl Planner {
         operation: &Operation<Bytes>,
         time: Millis,
     ) -> Result<Option<Effect>> {
-        let (family, key) = (catalog.by_id(operation.family)?, operation.key.clone());
+        let (family, key) = (self.family(catalog, operation.family)?, operation.key.clone());
         let edit = match &operation.action {
             Action::Put { ttl: Some(_), .. } if !family.ttl => return Err(family.lacks_ttl()),
             Action::Put { value, ttl: None } => Edit::Put(value.clone(), NEVER),
@@ -162,8 +174,11 @@ impl Planner {
             Action::DeleteUpTo { end: None } => Edit::DeleteUpTo(self.past_last_key(family, &key)?),
         };
         self.flight.effects.push_back((family.id, key.clone(), edit.clone()));
-        let namespace =
-            if family.id == DEFAULT_FAMILY { String::new() } else { family.name.clone() };
+        let namespace = if family.id == DEFAULT_FAMILY || self.shard.is_some() {
+            String::new()
+        } else {
+            family.name.clone()
+        };
         Ok(Some(Effect { namespace, key, edit }))
     }
 

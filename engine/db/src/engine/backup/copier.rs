@@ -57,7 +57,15 @@ pub(crate) fn copy_all(
     live: &[LiveFile],
     observer: Observer,
 ) -> Result<Progress> {
-    let mut counter = Counter::new(live.iter().map(|it| it.size).sum(), observer);
+    copy_counted(fs, (from, to), live, Counter::new(live.iter().map(|it| it.size).sum(), observer))
+}
+
+pub(super) fn copy_counted(
+    fs: &Fs,
+    (from, to): (&Path, &Path),
+    live: &[LiveFile],
+    mut counter: Counter,
+) -> Result<Progress> {
     // CURRENT goes last, since writing the marker anew may end the lock on it.
     let (current, others): (Vec<_>, Vec<_>) = live.iter().partition(|file| file.name == CURRENT);
     for file in others.into_iter().chain(current) {

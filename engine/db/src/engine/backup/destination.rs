@@ -17,6 +17,8 @@ use crate::parts::clock::CLOCK_FILE;
 use crate::parts::files;
 use crate::parts::values::PLACEMENT_FILE;
 
+/// Marks a copy of a cluster's member whose sharded namespaces have been gathered.
+pub(crate) const GATHERED_FILE: &str = "GATHERED";
 pub(super) const CURRENT: &str = "CURRENT";
 pub(super) const UNFINISHED: &str = "CURRENT.unfinished";
 /// What makes a backup an incremental one. See [`Inventory`](super::inventory::Inventory).
@@ -82,7 +84,7 @@ pub(crate) fn fill<T>(
 
 /// Whether a copy of a database includes the file.
 pub(crate) fn belongs_to_database(name: &str) -> bool {
-    [CURRENT, CLOCK_FILE, PLACEMENT_FILE].contains(&name)
+    [CURRENT, CLOCK_FILE, PLACEMENT_FILE, GATHERED_FILE].contains(&name)
         || name.starts_with("OPTIONS-")
         || classify(name.as_ref()) != FileKind::Ordinary
 }

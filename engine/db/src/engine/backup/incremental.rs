@@ -11,6 +11,7 @@ use tierkv_fs::Fs;
 use super::copier::{Counter, Observer, Progress, copy_one, new_checksum};
 use super::destination::{self, CURRENT};
 use super::folder::Folder;
+use super::gathered::Gathering;
 use super::inventory::{Inventory, Item};
 use crate::base::error::Result;
 use crate::parts::files;
@@ -22,6 +23,7 @@ pub(super) fn back_up(
     from: &Path,
     to: &Path,
     live: &[LiveFile],
+    gathering: &mut Gathering,
     observer: Observer,
 ) -> Result<Progress> {
     let folder = Folder { fs: fs.clone(), path: destination::parent(to).to_owned() };
@@ -55,6 +57,13 @@ pub(super) fn back_up(
         // CURRENT goes last, since writing the marker anew may end the lock on it.
         new.sort_by_key(|(file, _)| file.name == CURRENT);
         let mut counter = Counter::new(new.iter().map(|(file, _)| file.size).sum(), observer);
+        gathering.copy_each(&mut counter, |file, counter| {
+            let checksum = copy_one(fs, (from, dir), file, counter)?;
+            inventory
+                .files
+                .insert(file.name.clone(), Item { size: file.size, written_at: 0, checksum });
+            Ok(())
+        })?;
         for (file, written_at) in new {
             let checksum = copy_one(fs, (from, dir), file, &mut counter)?;
             inventory

@@ -10,8 +10,8 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode
 use tierkv_fs::Fs;
 
 use crate::base::error::Result;
+use crate::base::mutation::CLUSTER_FAMILY;
 use crate::base::placement::ValuePlacement;
-use crate::parts::catalog::CLUSTER_FAMILY;
 use crate::parts::files;
 use crate::parts::text_format::TextFormat;
 

@@ -29,6 +29,12 @@ impl Error {
     pub fn message(&self) -> &str {
         &self.message
     }
+
+    /// Whether the call was refused because it needs more than a sharded namespace promises, as a
+    /// batch over two prefixes does. Nothing was written.
+    pub fn is_sharding_refusal(&self) -> bool {
+        self.code == Code::FailedPrecondition && self.message.contains("sharded")
+    }
 }
 
 /// The innermost cause, since the outer ones of a transport error only say "transport error".

@@ -33,15 +33,17 @@ impl Client {
 
     /// Creates a namespace, and returns a client for it.
     pub async fn create_namespace(&self, name: &str) -> Result<Self> {
-        self.create(v1::CreateNamespaceRequest { name: name.into(), ttl: false }).await
+        self.create(v1::CreateNamespaceRequest { name: name.into(), ttl: false, sharding: None })
+            .await
     }
 
     /// Creates a namespace whose keys may expire, and returns a client for it.
     pub async fn create_ttl_namespace(&self, name: &str) -> Result<Self> {
-        self.create(v1::CreateNamespaceRequest { name: name.into(), ttl: true }).await
+        self.create(v1::CreateNamespaceRequest { name: name.into(), ttl: true, sharding: None })
+            .await
     }
 
-    async fn create(&self, request: v1::CreateNamespaceRequest) -> Result<Self> {
+    pub(super) async fn create(&self, request: v1::CreateNamespaceRequest) -> Result<Self> {
         let client = self.with_namespace(&request.name);
         self.call(Repeat::UnderOneId, request, kv!(create_namespace)).await?;
         Ok(client)

@@ -2,13 +2,14 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 
-use super::{Client, KeyRange, Repeat, copy, kv, milliseconds};
+use super::{Client, KeyRange, Repeat, copy, kv};
 use crate::{
     Result, v1,
     v1::{condition::Test, mutation::Kind},
 };
 
-/// Changes that are applied together or not at all.
+/// Changes that are applied together or not at all. In a sharded namespace, they and their
+/// conditions must stay within one prefix.
 ///
 /// ```no_run
 /// # async fn example(client: tierkv_proto::Client) -> tierkv_proto::Result<()> {
@@ -53,6 +54,19 @@ impl Client {
         let request = v1::BatchRequest { sync: self.sync, ..Default::default() };
         Batch { client: self.with_sync(false), request }
     }
+
+    /// In a sharded namespace all of a batch's keys are in one shard, so the first finds it.
+    pub(super) async fn send_batch(&self, batch: v1::BatchRequest) -> Result<v1::BatchResponse> {
+        let leader = match batch.mutations.first().and_then(|first| first.kind.as_ref()) {
+            Some(Kind::Put(it)) => self.leader_of(&it.namespace, &it.key),
+            Some(Kind::Delete(it)) => self.leader_of(&it.namespace, &it.key),
+            Some(Kind::DeleteRange(it)) => {
+                self.leader_of(&it.namespace, (&it.start).max(&it.prefix))
+            }
+            None => batch.conditions.first().and_then(|it| self.leader_of(&it.namespace, &it.key)),
+        };
+        self.call_at(leader, Repeat::UnderOneId, batch, kv!(batch)).await
+    }
 }
 
 impl Batch {
@@ -86,13 +100,7 @@ impl Batch {
         value: impl Into<Bytes>,
         time: SystemTime,
     ) -> Self {
-        let since = |start| milliseconds(time.duration_since(start).unwrap_or_default());
-        let put = v1::PutRequest {
-            expires_at_ms: since(SystemTime::UNIX_EPOCH),
-            // For a server that is too old to know the other field.
-            ttl_ms: since(SystemTime::now()),
-            ..self.client.put_request(key, value)
-        };
+        let put = self.client.put_until_request(key, value, time);
         self.mutate(Kind::Put(put))
     }
 
@@ -125,7 +133,7 @@ impl Batch {
 
     /// Applies the batch if all of its conditions hold.
     pub async fn commit(self) -> Result<BatchOutcome> {
-        let reply = self.client.call(Repeat::UnderOneId, self.request, kv!(batch)).await?;
+        let reply = self.client.send_batch(self.request).await?;
         Ok(if reply.applied {
             BatchOutcome::Applied(reply.sequence)
         } else {

@@ -3,10 +3,10 @@ use std::time::Duration;
 use tonic::{
     Code,
     metadata::AsciiMetadataValue,
-    transport::{Certificate, ClientTlsConfig, Endpoint, Identity},
+    transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity},
 };
 
-use super::{Client, Route, members::Members, probe::Prober};
+use super::{Client, Route, members::Members, probe::Prober, routing::Routing};
 use crate::{Error, Result, error::root_cause};
 
 /// A stream that is not read holds its window, so the connection's must be far larger, or a few
@@ -96,13 +96,26 @@ impl ClientBuilder {
     async fn reach_cluster(&self) -> Result<Route> {
         let mut endpoints = Vec::new();
         for name in self.endpoint.split(',').map(str::trim) {
-            let transport = self
-                .transport(name)?
-                .http2_keep_alive_interval(MEMBER_KEEP_ALIVE)
-                .keep_alive_timeout(MEMBER_KEEP_ALIVE_TIMEOUT);
-            endpoints.push((name.to_owned(), transport.connect_lazy()));
+            endpoints.push((name.to_owned(), self.member_channel(name)?));
         }
-        Ok(Route::Cluster(Members::connect(Prober::new(endpoints, self.connect_timeout)).await?))
+        let settings = self.clone();
+        let dial = move |address: &str| settings.member_channel(&settings.leader_endpoint(address));
+        let prober = Prober::new(endpoints, self.connect_timeout);
+        Ok(Route::Cluster(Members::connect(prober, Routing::new(Box::new(dial))).await?))
+    }
+
+    fn member_channel(&self, name: &str) -> Result<Channel> {
+        let transport = self.transport(name)?.http2_keep_alive_interval(MEMBER_KEEP_ALIVE);
+        Ok(transport.keep_alive_timeout(MEMBER_KEEP_ALIVE_TIMEOUT).connect_lazy())
+    }
+
+    /// A node's address has no scheme, and must not lose the TLS that `https://` asked for.
+    fn leader_endpoint(&self, address: &str) -> String {
+        if self.endpoint.contains("https://") {
+            format!("https://{address}")
+        } else {
+            address.into()
+        }
     }
 
     fn transport(&self, name: &str) -> Result<Endpoint> {
@@ -166,6 +179,12 @@ mod tests {
     fn endpoints_read_with_or_without_a_scheme() {
         assert_eq!(uri("localhost:7420").unwrap(), "http://localhost:7420/");
         assert_eq!(uri("http://[::1]:7420").unwrap(), "http://[::1]:7420/");
+    }
+
+    #[test]
+    fn a_leader_is_dialled_with_tls_if_any_endpoint_is() {
+        assert_eq!(Client::builder("a:1,b:1").leader_endpoint("c:1"), "c:1");
+        assert_eq!(Client::builder("a:1, https://b:1").leader_endpoint("c:1"), "https://c:1");
     }
 
     #[test]

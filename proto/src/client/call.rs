@@ -9,7 +9,7 @@ use super::{
     Client, LONGEST_TIMEOUT,
     attempts::{Attempts, Repeat, is_transient},
     members::Members,
-    probe::Choice,
+    routing::Leader,
 };
 use crate::{Result, v1::kv_client::KvClient};
 
@@ -18,6 +18,14 @@ use crate::{Result, v1::kv_client::KvClient};
 pub(super) enum Route {
     Server(Channel),
     Cluster(Arc<Members>),
+}
+
+/// The node of a cluster that an attempt goes to.
+#[derive(Clone)]
+pub(super) struct Target {
+    pub(super) channel: Channel,
+    /// Its place among the endpoints, if it is one of them.
+    pub(super) member: Option<usize>,
 }
 
 /// One method of the service `Kv`, in the form that [`Client::call`] takes.
@@ -35,8 +43,22 @@ pub(super) fn stub(channel: Channel) -> KvClient<Channel> {
 
 impl Client {
     /// Sends `message` by `send`. Only a client with several endpoints heeds `repeat`.
-    pub(super) async fn call<M: Clone, R, F>(
+    pub(super) fn call<M: Clone, R, F>(
         &self,
+        repeat: Repeat,
+        message: M,
+        send: impl Fn(Channel, Request<M>) -> F,
+    ) -> impl Future<Output = Result<R>>
+    where
+        F: Future<Output = std::result::Result<Response<R>, Status>>,
+    {
+        self.call_at(None, repeat, message, send)
+    }
+
+    /// The same, with the first attempt at a shard's `leader` if there is one.
+    pub(super) async fn call_at<M: Clone, R, F>(
+        &self,
+        leader: Option<Leader>,
         repeat: Repeat,
         message: M,
         send: impl Fn(Channel, Request<M>) -> F,
@@ -53,16 +75,16 @@ impl Client {
         };
         let id = (repeat == Repeat::UnderOneId).then(|| members.next_request_id());
         let deadline = self.deadline();
-        let attempt = move |choice, number: u32| {
+        let attempt = move |target: Target, number: u32| {
             let mut request = self.request(message.clone(), deadline.map(time_left));
             if let Some(id) = id {
                 let header = format!("{id:032x}.{number}").try_into().expect("digits are ASCII");
                 request.metadata_mut().insert("tierkv-request", header);
             }
-            send(members.channel(choice), request)
+            send(target.channel, request)
         };
         // Boxed, so that the future of a call to one server stays small.
-        Ok(Box::pin(fail_over(members, repeat, deadline, attempt)).await?.into_inner())
+        Ok(Box::pin(fail_over(members, leader, repeat, deadline, attempt)).await?.into_inner())
     }
 
     /// When a call that begins now must end.
@@ -86,12 +108,14 @@ pub(super) fn time_left(deadline: Instant) -> Duration {
     deadline.saturating_duration_since(Instant::now())
 }
 
-/// Runs `attempt` on the chosen member, with its number from 0, for as long as `repeat` allows.
+/// Runs `attempt` once on `leader`, and then on the chosen member for as long as `repeat` allows.
+/// The attempts are numbered from 0.
 pub(super) async fn fail_over<R, F>(
     members: &Arc<Members>,
+    leader: Option<Leader>,
     repeat: Repeat,
     deadline: Option<Instant>,
-    mut attempt: impl FnMut(Choice, u32) -> F,
+    mut attempt: impl FnMut(Target, u32) -> F,
 ) -> Result<R>
 where
     F: Future<Output = std::result::Result<R, Status>>,
@@ -99,16 +123,28 @@ where
     let mut attempts = Attempts::new(repeat, members.last_choice().request_window);
     let started = Instant::now();
     let until_answered = async {
+        if let Some(Leader { node, target }) = leader {
+            let (member, number) = (target.member, attempts.begin(started.elapsed())?);
+            let status = match attempt(target, number).await {
+                Ok(reply) => return Ok(reply),
+                Err(status) => status,
+            };
+            if is_transient(&status) {
+                members.routing.suspect(node);
+                member.inspect(|&member| members.suspect(member));
+            }
+            attempts.failed(status)?;
+        }
         loop {
             match members.choose().await {
                 Ok(choice) => {
                     let number = attempts.begin(started.elapsed())?;
-                    let status = match attempt(choice, number).await {
+                    let status = match attempt(members.target(choice), number).await {
                         Ok(reply) => return Ok(reply),
                         Err(status) => status,
                     };
                     if is_transient(&status) {
-                        members.suspect(choice);
+                        members.suspect(choice.member);
                     }
                     attempts.failed(status)?;
                 }

@@ -31,7 +31,8 @@ impl Client {
         self.call(Repeat::Never, v1::ClusterStatusRequest {}, cluster!(cluster_status)).await
     }
 
-    /// Removes a node for good. Fails with `FailedPrecondition` if that would lose the quorum.
+    /// Moves a node's shards away, and removes it for good. Fails with `FailedPrecondition` if that
+    /// would lose the quorum.
     pub async fn remove_node(&self, node: u64) -> Result<()> {
         self.call(Repeat::Never, v1::RemoveNodeRequest { node }, cluster!(remove_node)).await?;
         Ok(())

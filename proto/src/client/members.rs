@@ -10,9 +10,12 @@ use std::{
 };
 
 use tokio::{runtime::Handle, sync::watch, time::Instant};
-use tonic::transport::Channel;
 
-use super::probe::{Choice, Prober};
+use super::{
+    call::Target,
+    probe::{Choice, Prober},
+    routing::Routing,
+};
 use crate::Result;
 
 /// An older choice is still used, while a probe looks for a better one.
@@ -21,9 +24,10 @@ const FRESH_FOR: Duration = Duration::from_secs(2);
 /// What the clones of a client with several endpoints share.
 pub(super) struct Members {
     pub(super) prober: Prober,
+    pub(super) routing: Routing,
     state: watch::Sender<State>,
     /// Probes run where the connections do, so that they outlive the caller that began them.
-    runtime: Handle,
+    pub(super) runtime: Handle,
     client_id: u64,
     writes: AtomicU64,
 }
@@ -40,7 +44,7 @@ struct State {
 
 impl Members {
     /// Fails unless a member answers.
-    pub(super) async fn connect(prober: Prober) -> Result<Arc<Self>> {
+    pub(super) async fn connect(prober: Prober, routing: Routing) -> Result<Arc<Self>> {
         let state = State {
             choice: prober.first_choice().await?,
             is_suspect: false,
@@ -50,6 +54,7 @@ impl Members {
         };
         Ok(Arc::new(Self {
             prober,
+            routing,
             state: watch::Sender::new(state),
             runtime: Handle::current(),
             // The standard hasher's keys come from the operating system. Those of `fastrand` come
@@ -81,10 +86,10 @@ impl Members {
         state.last_probe.clone().map(|()| state.choice)
     }
 
-    /// Makes the next call choose afresh, if `failed` is still the choice.
-    pub(super) fn suspect(&self, failed: Choice) {
+    /// Makes the next call choose afresh, if the member that `failed` is still the choice.
+    pub(super) fn suspect(&self, failed: usize) {
         self.state.send_if_modified(|state| {
-            state.is_suspect |= state.choice.member == failed.member;
+            state.is_suspect |= state.choice.member == failed;
             false
         });
     }
@@ -93,8 +98,8 @@ impl Members {
         self.state.borrow().choice
     }
 
-    pub(super) fn channel(&self, choice: Choice) -> Channel {
-        self.prober.channel(choice.member)
+    pub(super) fn target(&self, Choice { member, .. }: Choice) -> Target {
+        Target { channel: self.prober.channel(member), member: Some(member) }
     }
 
     /// An id that no other write has.

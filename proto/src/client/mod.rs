@@ -10,12 +10,17 @@ mod members;
 mod pipeline;
 mod probe;
 mod range;
+mod routing;
 mod scan;
+mod shards;
 mod snapshot;
 mod transaction;
 mod watch;
 
-use std::{fmt, time::Duration};
+use std::{
+    fmt,
+    time::{Duration, SystemTime},
+};
 
 use bytes::Bytes;
 use tonic::{metadata::AsciiMetadataValue, transport::Channel};
@@ -58,6 +63,11 @@ use crate::{Result, v1};
 /// themselves. Pipelines, scans that have begun and calls that act on one node are not repeated.
 /// With one endpoint, no call is repeated.
 ///
+/// # Sharded namespaces
+/// With several endpoints, the client learns in the background which node leads each shard, and
+/// calls that node directly. It goes through its endpoints whenever it cannot. Such a namespace
+/// promises less than the methods here say: see [`v1::Sharding`].
+///
 /// # Errors
 /// Every call returns an [`Error`](crate::Error) whose [`Code`](crate::Code) says what to do.
 ///
@@ -67,6 +77,7 @@ use crate::{Result, v1};
 /// | `NotFound`, `AlreadyExists` | About a namespace, snapshot or backup. A missing key is no error |
 /// | `Unauthenticated`, `PermissionDenied` | The token is wrong, or its role is too weak |
 /// | `ResourceExhausted` | A limit was met, or a disk is full. The message says which |
+/// | `FailedPrecondition` | A batch or snapshot goes beyond one prefix of a sharded namespace |
 /// | `Aborted` | A transaction met a conflict. Repeat it |
 /// | `OutOfRange` | A watcher needs changes that are no longer kept, or a transaction is too old |
 /// | `Unavailable`, `DeadlineExceeded`, `Cancelled` | No answer came. A write may have been applied |
@@ -143,7 +154,7 @@ impl Client {
     pub fn channel(&self) -> Channel {
         match &self.route {
             Route::Server(channel) => channel.clone(),
-            Route::Cluster(members) => members.channel(members.last_choice()),
+            Route::Cluster(members) => members.target(members.last_choice()).channel,
         }
     }
 
@@ -159,7 +170,8 @@ impl Client {
     /// ```
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         let request = self.get_request(key);
-        Ok(self.call(Repeat::Freely, request, kv!(get)).await?.value)
+        let leader = self.leader_of(&self.namespace, &request.key);
+        Ok(self.call_at(leader, Repeat::Freely, request, kv!(get)).await?.value)
     }
 
     /// Reads many keys from one consistent view. The values come in the order of the keys.
@@ -173,20 +185,23 @@ impl Client {
             snapshot: self.snapshot,
             stale: self.stale,
         };
-        let values = self.call(Repeat::Freely, request, kv!(multi_get)).await?.values;
+        let leader = request.keys.first().and_then(|key| self.leader_of(&self.namespace, key));
+        let values = self.call_at(leader, Repeat::Freely, request, kv!(multi_get)).await?.values;
         Ok(values.into_iter().map(|found| found.value).collect())
     }
 
     /// Stores one key.
     pub async fn put(&self, key: impl AsRef<[u8]>, value: impl Into<Bytes>) -> Result<u64> {
         let request = self.put_request(key, value);
-        Ok(self.call(Repeat::UnderOneId, request, kv!(put)).await?.sequence)
+        let leader = self.leader_of(&self.namespace, &request.key);
+        Ok(self.call_at(leader, Repeat::UnderOneId, request, kv!(put)).await?.sequence)
     }
 
     /// Removes one key, whether or not it exists.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<u64> {
         let request = self.delete_request(key);
-        Ok(self.call(Repeat::UnderOneId, request, kv!(delete)).await?.sequence)
+        let leader = self.leader_of(&self.namespace, &request.key);
+        Ok(self.call_at(leader, Repeat::UnderOneId, request, kv!(delete)).await?.sequence)
     }
 
     /// Removes a range atomically.
@@ -221,7 +236,9 @@ impl Client {
         value: Option<Bytes>,
     ) -> Result<Swap> {
         let request = self.swap_request(key, expected, value);
-        let reply = self.call(Repeat::UnderOneId, request, kv!(compare_and_swap)).await?;
+        let leader = self.leader_of(&self.namespace, &request.key);
+        let reply =
+            self.call_at(leader, Repeat::UnderOneId, request, kv!(compare_and_swap)).await?;
         Ok(if reply.swapped { Swap::Done(reply.sequence) } else { Swap::Mismatch(reply.current) })
     }
 
@@ -242,6 +259,21 @@ impl Client {
             namespace: self.namespace.clone(),
             ttl_ms: self.ttl_ms,
             expires_at_ms: 0,
+        }
+    }
+
+    fn put_until_request(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl Into<Bytes>,
+        time: SystemTime,
+    ) -> v1::PutRequest {
+        let since = |start| milliseconds(time.duration_since(start).unwrap_or_default());
+        v1::PutRequest {
+            expires_at_ms: since(SystemTime::UNIX_EPOCH),
+            // For a server that is too old to know the other field.
+            ttl_ms: since(SystemTime::now()),
+            ..self.put_request(key, value)
         }
     }
 

@@ -1,3 +1,5 @@
+use std::time::SystemTime;
+
 use bytes::Bytes;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
@@ -85,6 +87,16 @@ impl PipelineSender {
     /// Adds a put to the next message.
     pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl Into<Bytes>) -> &mut Self {
         self.gather(Kind::Put(self.client.put_request(key, value)))
+    }
+
+    /// Adds a put of a key that expires at `time`, which may be past.
+    pub fn put_until(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        value: impl Into<Bytes>,
+        time: SystemTime,
+    ) -> &mut Self {
+        self.gather(Kind::Put(self.client.put_until_request(key, value, time)))
     }
 
     /// Adds a delete to the next message.

@@ -1,6 +1,13 @@
 //! Asks all endpoints at once what they are, and picks the best.
 
-use std::{cmp::Reverse, sync::OnceLock, time::Duration};
+use std::{
+    cmp::Reverse,
+    sync::{
+        OnceLock,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+    time::Duration,
+};
 
 use tokio::{
     task::JoinSet,
@@ -26,6 +33,8 @@ pub(super) struct Choice {
 
 pub(super) struct Prober {
     endpoints: Vec<(String, Channel)>,
+    /// The number of the node at each endpoint, or 0 until it has said.
+    nodes: Vec<AtomicU64>,
     timeout: Duration,
     /// Request ids and sequence numbers mean nothing in another cluster, so a client keeps to one.
     cluster_id: OnceLock<String>,
@@ -36,11 +45,27 @@ type Answers = Vec<Result<v1::LocateResponse>>;
 
 impl Prober {
     pub(super) fn new(endpoints: Vec<(String, Channel)>, timeout: Duration) -> Self {
-        Self { endpoints, timeout: timeout.min(LONGEST_TIMEOUT), cluster_id: OnceLock::new() }
+        let nodes = endpoints.iter().map(|_| AtomicU64::new(0)).collect();
+        Self {
+            endpoints,
+            nodes,
+            timeout: timeout.min(LONGEST_TIMEOUT),
+            cluster_id: OnceLock::new(),
+        }
     }
 
     pub(super) fn channel(&self, member: usize) -> Channel {
         self.endpoints[member].1.clone()
+    }
+
+    /// The endpoint at which the node with this number last answered.
+    pub(super) fn member_of(&self, node: u64) -> Option<usize> {
+        self.nodes.iter().position(|it| it.load(SeqCst) == node)
+    }
+
+    /// Whether this answer is from the cluster that the client keeps to.
+    pub(super) fn is_member(&self, node: &v1::LocateResponse) -> bool {
+        self.cluster_id.get() == Some(&node.cluster_id)
     }
 
     /// Refuses a list with a stranger in it, since that is a mistake in the settings.
@@ -59,10 +84,10 @@ impl Prober {
     }
 
     /// The ready members other than `tried`.
-    pub(super) async fn others(&self, tried: Choice) -> Vec<Channel> {
+    pub(super) async fn others(&self, tried: Option<usize>) -> Vec<Channel> {
         let answers = self.ask(|_| false).await.into_iter().enumerate();
         answers
-            .filter(|(member, it)| *member != tried.member && it.as_ref().is_ok_and(|it| it.ready))
+            .filter(|(member, it)| Some(*member) != tried && it.as_ref().is_ok_and(|it| it.ready))
             .map(|(member, _)| self.channel(member))
             .collect()
     }
@@ -79,6 +104,7 @@ impl Prober {
             let answer = answer.map(tonic::Response::into_inner).map_err(Error::from);
             answers[member] = self.check(&self.endpoints[member].0, answer);
             let Ok(node) = &answers[member] else { continue };
+            self.nodes[member].store(if self.is_member(node) { node.node } else { 0 }, SeqCst);
             if is_enough(node) {
                 break;
             }
@@ -138,7 +164,7 @@ mod tests {
 
     fn node(cluster_id: &str, ready: bool, leader: bool) -> Result<v1::LocateResponse> {
         let (peer_address, cluster_id) = ("peer:1".into(), cluster_id.into());
-        Ok(v1::LocateResponse { peer_address, cluster_id, ready, leader, request_window_ms: 1 })
+        Ok(v1::LocateResponse { peer_address, cluster_id, ready, leader, ..Default::default() })
     }
 
     #[test]

@@ -1,3 +1,4 @@
+use bytes::Bytes;
 use tonic::{Response, Streaming};
 
 use super::{Client, KeyRange, Repeat, Route, call::stub, copy};
@@ -56,6 +57,12 @@ impl Scan {
     pub fn resume_after(self, key: impl AsRef<[u8]>) -> Self {
         Self(v1::ScanRequest { resume_after: Some(copy(key)), ..self.0 })
     }
+
+    /// Asks for [`Entries::cursor`]. That needs a sharded namespace, and neither a snapshot nor
+    /// stale reads.
+    pub fn with_cursor(self, with_cursor: bool) -> Self {
+        Self(v1::ScanRequest { with_cursor, ..self.0 })
+    }
 }
 
 /// The entries of a scan. The server reads only as fast as they are taken; dropping this stops it.
@@ -64,6 +71,8 @@ pub struct Entries {
     stream: Streaming<v1::ScanResponse>,
     received: std::vec::IntoIter<v1::Entry>,
     more: bool,
+    cursor: Bytes,
+    is_resumed: bool,
 }
 
 impl Entries {
@@ -75,7 +84,7 @@ impl Entries {
             }
             let Some(message) = self.stream.message().await? else { return Ok(None) };
             self.received = message.entries.into_iter();
-            self.more = message.more;
+            (self.more, self.cursor) = (message.more, message.cursor);
         }
     }
 
@@ -92,25 +101,41 @@ impl Entries {
     pub fn has_more(&self) -> bool {
         self.more
     }
+
+    /// After the last entry of a scan [with a cursor](Scan::with_cursor): where
+    /// [`Client::watch_from`] follows on from it, with no gap. There is none if the scan was
+    /// resumed or was ended by its limit, since it has then covered only a part of its range.
+    pub fn cursor(&self) -> Option<Bytes> {
+        let is_whole = !self.is_resumed && !self.more && self.received.as_slice().is_empty();
+        (is_whole && !self.cursor.is_empty()).then(|| self.cursor.clone())
+    }
 }
 
 impl Client {
-    /// Reads a range from one consistent view.
+    /// Reads a range from one consistent view, or from one view of each shard.
     ///
     /// If a member of a cluster fails once entries have arrived, the scan ends with `Unavailable`.
     /// [`Scan::resume_after`] goes on from there, in a newer view.
     pub async fn scan(&self, scan: Scan) -> Result<Entries> {
+        // Until its first message a scan can be repeated unnoticed, so an attempt includes that.
+        self.open_scan(scan, matches!(self.route, Route::Cluster(_))).await
+    }
+
+    /// With `awaits_first`, an error in place of the first message is this call's error.
+    pub(super) async fn open_scan(&self, scan: Scan, awaits_first: bool) -> Result<Entries> {
         let namespace = self.namespace.clone();
         let Self { snapshot, stale, .. } = *self;
         let request = v1::ScanRequest { namespace, snapshot, stale, ..scan.0 };
-        // Until its first message a scan can be repeated unnoticed, so an attempt includes that.
-        let awaits_first = matches!(self.route, Route::Cluster(_));
+        let is_resumed = request.resume_after.is_some();
         let open = |channel, request| async move {
             let mut stream = stub(channel).scan(request).await?.into_inner();
             let first = if awaits_first { stream.message().await? } else { None };
-            let v1::ScanResponse { entries, more } = first.unwrap_or_default();
-            Ok(Response::new(Entries { stream, received: entries.into_iter(), more }))
+            let v1::ScanResponse { entries, more, cursor } = first.unwrap_or_default();
+            let received = entries.into_iter();
+            Ok(Response::new(Entries { stream, received, more, cursor, is_resumed }))
         };
-        self.call(Repeat::Freely, request, open).await
+        let key = request.resume_after.as_ref().unwrap_or((&request.start).max(&request.prefix));
+        let leader = self.leader_of(&self.namespace, key);
+        self.call_at(leader, Repeat::Freely, request, open).await
     }
 }

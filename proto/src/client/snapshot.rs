@@ -2,10 +2,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Client, Entries, Repeat, Scan, kv, milliseconds};
+use super::{Client, Entries, Repeat, Scan, copy, kv, milliseconds};
 use crate::{Result, v1};
 
-/// A leased view of all namespaces at one moment.
+/// A leased view at one moment, of all namespaces that are not sharded or of one prefix of a
+/// namespace that is.
 ///
 /// The server forgets it when the lease runs out, and reads then fail with `NotFound`.
 /// [`release`](Self::release) frees it sooner; dropping it leaves that to the lease.
@@ -30,8 +31,37 @@ pub struct Snapshot {
 impl Client {
     /// Takes a snapshot that lasts for `lease`, or for the longest that the server grants.
     pub async fn snapshot(&self, lease: Duration) -> Result<Snapshot> {
-        let request = v1::CreateSnapshotRequest { lease_ms: milliseconds(lease) };
-        let reply = self.call(Repeat::Freely, request, kv!(create_snapshot)).await?;
+        self.lease_snapshot(String::new(), Bytes::new(), lease).await
+    }
+
+    /// Takes a snapshot of the keys that have the same prefix as `key`, in this client's sharded
+    /// namespace. Any read beyond them fails with `FailedPrecondition`. If the namespace is not
+    /// sharded, this is the same as [`snapshot`](Self::snapshot).
+    ///
+    /// ```no_run
+    /// # async fn example(users: tierkv_proto::Client) -> tierkv_proto::Result<()> {
+    /// let ann = users.prefix_snapshot("ann/", std::time::Duration::from_secs(30)).await?;
+    /// println!("{:?} {:?}", ann.get("ann/city").await?, ann.get("ann/age").await?);
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn prefix_snapshot(
+        &self,
+        key: impl AsRef<[u8]>,
+        lease: Duration,
+    ) -> Result<Snapshot> {
+        self.lease_snapshot(self.namespace.clone(), copy(key), lease).await
+    }
+
+    async fn lease_snapshot(
+        &self,
+        namespace: String,
+        key: Bytes,
+        lease: Duration,
+    ) -> Result<Snapshot> {
+        let leader = self.leader_of(&namespace, &key);
+        let request = v1::CreateSnapshotRequest { lease_ms: milliseconds(lease), namespace, key };
+        let reply = self.call_at(leader, Repeat::Freely, request, kv!(create_snapshot)).await?;
         Ok(Snapshot {
             reader: Client { snapshot: reply.snapshot, stale: false, ..self.clone() },
             sequence: reply.sequence,
@@ -41,7 +71,8 @@ impl Client {
 }
 
 impl Snapshot {
-    /// The last write that it shows. Watch after this to follow on from it without a gap.
+    /// The last write that it shows. Watch after this to follow on from it without a gap. A sharded
+    /// namespace has [`Scan::with_cursor`] for that.
     pub fn sequence(&self) -> u64 {
         self.sequence
     }

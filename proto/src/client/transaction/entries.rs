@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::{Transaction, footprint::Span};
 use crate::{
     Code, Result,
-    client::{Entries, Scan},
+    client::{Entries, Scan, Snapshot},
     v1,
 };
 
@@ -123,8 +123,11 @@ impl TransactionEntries {
                         keys_only,
                         ..Default::default()
                     });
-                    let opened = self.transaction.snapshot.scan(scan).await;
-                    self.stored.insert(opened.inspect_err(|it| self.transaction.note_expiry(it))?)
+                    let open = |snapshot: Snapshot| {
+                        let scan = scan.clone();
+                        async move { snapshot.reader.open_scan(scan, true).await }
+                    };
+                    self.stored.insert(self.transaction.read(&self.rest.start, open).await?)
                 }
             };
             match stored.next().await {

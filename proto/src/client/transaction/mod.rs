@@ -13,11 +13,12 @@ use std::{
 };
 
 use bytes::Bytes;
+use tokio::sync::OnceCell;
 use tonic::Code;
 
 pub use self::entries::TransactionEntries;
 use self::footprint::{Footprint, Written};
-use super::{Client, Repeat, Route, Scan, Snapshot, copy, kv, milliseconds};
+use super::{Client, Route, Scan, Snapshot, copy, milliseconds};
 use crate::{Error, Result, v1};
 
 /// A snapshot that its client has abandoned lasts this long, and so can a transaction.
@@ -31,6 +32,9 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 /// It reads one snapshot, and sees its own writes. Those stay on this side until
 /// [`commit`](Self::commit). Clones are handles on the same transaction, and dropping the last one
 /// discards it. It lasts for a minute.
+///
+/// In a sharded namespace it covers one prefix: that of its first read, which takes its snapshot.
+/// A read or a commit that goes beyond it fails with `FailedPrecondition`.
 ///
 /// ```no_run
 /// # async fn example(client: tierkv_proto::Client) -> tierkv_proto::Result<()> {
@@ -53,12 +57,15 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 #[derive(Clone)]
 #[must_use = "a transaction writes nothing until it is committed"]
 pub struct Transaction {
+    /// The one that it began with, in this handle's namespace.
     snapshot: Snapshot,
     shared: Arc<Shared>,
 }
 
 struct Shared {
-    snapshot: Snapshot,
+    first: Snapshot,
+    /// What all reads come from, set by the first of them: `first`, or a snapshot of one prefix.
+    chosen: OnceCell<Snapshot>,
     /// `None` once it has ended.
     footprint: Mutex<Option<Footprint>>,
     is_released: AtomicBool,
@@ -71,7 +78,8 @@ impl Client {
     pub async fn transaction(&self) -> Result<Transaction> {
         let snapshot = self.snapshot(LEASE).await?;
         let shared = Shared {
-            snapshot: snapshot.clone(),
+            first: snapshot.clone(),
+            chosen: OnceCell::new(),
             footprint: Mutex::new(Some(Footprint::default())),
             is_released: false.into(),
             is_lost: false.into(),
@@ -123,14 +131,15 @@ impl Transaction {
 
     /// The sequence number of the last write of others that it sees.
     pub fn sequence(&self) -> u64 {
-        self.snapshot.sequence()
+        self.shared.snapshot().sequence()
     }
 
     /// Reads one key.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        match self.with(|it| it.read(self.namespace(), copy(&key)))? {
+        let key = &copy(key);
+        match self.with(|it| it.read(self.namespace(), key.clone()))? {
             Some(own) => Ok(own),
-            None => self.snapshot.get(key).await.inspect_err(|error| self.note_expiry(error)),
+            None => self.read(key, |snapshot| async move { snapshot.get(key).await }).await,
         }
     }
 
@@ -144,8 +153,17 @@ impl Transaction {
             .with(|it| keys.iter().map(|key| it.read(self.namespace(), key.clone())).collect())?;
         let others: Vec<_> =
             keys.into_iter().zip(&own).filter(|it| it.1.is_none()).map(|it| it.0).collect();
-        let stored = self.snapshot.multi_get(others).await;
-        let mut stored = stored.inspect_err(|error| self.note_expiry(error))?.into_iter();
+        let stored = match others.first() {
+            Some(key) => {
+                let read = |snapshot: Snapshot| {
+                    let others = others.clone();
+                    async move { snapshot.multi_get(others).await }
+                };
+                self.read(key, read).await?
+            }
+            None => Vec::new(),
+        };
+        let mut stored = stored.into_iter();
         Ok(own.into_iter().map(|own| own.or_else(|| stored.next()).flatten()).collect())
     }
 
@@ -182,11 +200,12 @@ impl Transaction {
     /// checked. Nothing was written then.
     pub async fn commit(self) -> Result<u64> {
         let (conditions, mutations) = self.shared.end().ok_or_else(ended)?.into_batch();
+        let snapshot = self.shared.snapshot();
         if mutations.is_empty() {
-            self.shared.is_released.store(self.snapshot.clone().release().await.is_ok(), SeqCst);
+            self.shared.is_released.store(snapshot.clone().release().await.is_ok(), SeqCst);
             return Ok(self.sequence());
         }
-        let client @ Client { snapshot, sync, .. } = &self.snapshot.reader;
+        let client @ Client { snapshot, sync, .. } = &snapshot.reader;
         let batch = v1::BatchRequest {
             mutations,
             conditions,
@@ -194,11 +213,54 @@ impl Transaction {
             snapshot: *snapshot,
             release_snapshot: true,
         };
-        let outcome = client.call(Repeat::UnderOneId, batch, kv!(batch)).await;
+        // With no reads it needs no snapshot, and the first one does not cover a sharded namespace.
+        let blind = (batch.conditions.is_empty()).then(|| v1::BatchRequest {
+            snapshot: 0,
+            release_snapshot: false,
+            ..batch.clone()
+        });
+        let outcome = client.send_batch(batch).await;
+        if let Some(blind) = blind
+            && outcome.as_ref().is_err_and(Error::is_sharding_refusal)
+        {
+            return Ok(client.send_batch(blind).await?.sequence);
+        }
         // Other refusals may come before the server has looked at the batch.
         let was_judged = outcome.as_ref().map_or_else(|it| it.code() == Code::Aborted, |_| true);
         self.shared.is_released.store(was_judged, SeqCst);
         Ok(outcome?.sequence)
+    }
+
+    /// Runs `read`, which begins at `key`, on the transaction's snapshot. If that is not yet chosen
+    /// and the namespace proves to be sharded, a snapshot of that key's prefix takes its place.
+    async fn read<T, F: Future<Output = Result<T>>>(
+        &self,
+        key: &Bytes,
+        read: impl Fn(Snapshot) -> F,
+    ) -> Result<T> {
+        let Shared { first, chosen, .. } = &*self.shared;
+        if !chosen.initialized() {
+            let outcome = read(self.snapshot.clone()).await;
+            match &outcome {
+                Ok(_) => _ = chosen.get_or_init(|| async { first.clone() }).await,
+                Err(error) if error.is_sharding_refusal() => {
+                    chosen.get_or_try_init(|| self.swap_snapshot(key)).await?;
+                }
+                Err(_) => {}
+            }
+            // Otherwise this read has swapped the snapshot, or one beside it has.
+            if self.shared.snapshot().reader.snapshot == first.reader.snapshot {
+                return outcome.inspect_err(|error| self.note_expiry(error));
+            }
+        }
+        let snapshot = self.shared.snapshot().with_namespace(&self.snapshot.reader.namespace);
+        read(snapshot).await.inspect_err(|error| self.note_expiry(error))
+    }
+
+    async fn swap_snapshot(&self, key: &Bytes) -> Result<Snapshot> {
+        let snapshot = self.snapshot.reader.prefix_snapshot(key, LEASE).await?;
+        release_in_background(&self.shared.first);
+        Ok(snapshot)
     }
 
     /// A cluster's snapshot lives on one node, and is gone when that node is.
@@ -237,6 +299,10 @@ impl Transaction {
 }
 
 impl Shared {
+    fn snapshot(&self) -> &Snapshot {
+        self.chosen.get().unwrap_or(&self.first)
+    }
+
     fn end(&self) -> Option<Footprint> {
         self.footprint.lock().unwrap_or_else(PoisonError::into_inner).take()
     }
@@ -244,10 +310,8 @@ impl Shared {
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        if !*self.is_released.get_mut()
-            && let Ok(runtime) = tokio::runtime::Handle::try_current()
-        {
-            runtime.spawn(self.snapshot.clone().release());
+        if !*self.is_released.get_mut() {
+            release_in_background(self.snapshot());
         }
     }
 }
@@ -258,6 +322,39 @@ impl fmt::Debug for Transaction {
     }
 }
 
+fn release_in_background(snapshot: &Snapshot) {
+    if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+        runtime.spawn(snapshot.clone().release());
+    }
+}
+
 fn ended() -> Error {
     Error::new(Code::InvalidArgument, "the transaction has ended")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::KeyRange;
+
+    /// The compiler makes this check, so the future is never run.
+    #[test]
+    fn transactions_and_routed_calls_can_move_between_threads() {
+        let _ = |client: Client| {
+            tokio::spawn(async move {
+                let work = |transaction: Transaction| async move {
+                    transaction.get("a").await?;
+                    transaction.multi_get(["a", "b"]).await?;
+                    transaction.scan(Scan::all()).collect().await
+                };
+                client.transact(work).await?;
+                client.batch().put("a", "b").commit().await?;
+                client.prefix_snapshot("a", LEASE).await?.scan(Scan::all()).await?;
+                client.create_sharded_namespace("n", false, Default::default()).await?;
+                client.split_shard("a").await?;
+                client.pipeline().await?.round_trip().await?;
+                client.watch_from(KeyRange::all(), "cursor").await?.next().await
+            })
+        };
+    }
 }

@@ -13,7 +13,7 @@ from rust_modules import Crate, Name
 # Each crate's top-level modules, from the top. A module may import only those after it.
 LAYERS = {
     "engine/db/src": ["api", "engine", "env", "options", "parts", "rocks", "base"],
-    "cluster/src": ["node", "group", "net", "store", "base"],
+    "cluster/src": ["node", "shards", "balance", "group", "net", "store", "base"],
     "server/src": [
         "cli",
         "serve",

@@ -5,7 +5,7 @@ use std::io;
 use bytes::Bytes;
 use openraft::{EntryPayload, impls::leader_id_adv::LeaderId};
 use prost::Message;
-use tierkv::replica::{Description, Edit, Effect, NEVER};
+use tierkv::replica::{Description, Edit, Effect, NEVER, Position, Sharding};
 
 use super::pb;
 use super::types::{Entry, LogId, Membership, Payload, Vote};
@@ -120,13 +120,31 @@ pub fn finite(expiry: u64) -> Option<u64> {
 impl From<&Description> for pb::Namespace {
     fn from(it: &Description) -> Self {
         let values = it.values.map(|values| values.to_string()).unwrap_or_default();
-        Self { name: it.name.clone(), ttl: it.ttl, values }
+        let sharding = it.sharding.map(|rule| rule.to_string()).unwrap_or_default();
+        Self { name: it.name.clone(), ttl: it.ttl, values, sharding }
     }
 }
 
 impl From<&pb::Namespace> for Description {
     fn from(it: &pb::Namespace) -> Self {
-        Self { name: it.name.clone(), ttl: it.ttl, values: it.values.parse().ok() }
+        Self {
+            name: it.name.clone(),
+            ttl: it.ttl,
+            values: it.values.parse().ok(),
+            sharding: Sharding::parse(&it.sharding),
+        }
+    }
+}
+
+impl From<Position> for pb::Position {
+    fn from(Position { sequence, time, offset }: Position) -> Self {
+        Self { sequence, time_ms: time, offset_ms: offset }
+    }
+}
+
+impl From<pb::Position> for Position {
+    fn from(it: pb::Position) -> Self {
+        Self { sequence: it.sequence, time: it.time_ms, offset: it.offset_ms }
     }
 }
 

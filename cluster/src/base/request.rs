@@ -19,6 +19,13 @@ impl Request {
     pub fn is_repeat(&self) -> bool {
         self.attempt > 0
     }
+
+    /// The same attempt at the part of this write that begins at `key`.
+    #[must_use]
+    pub fn part(self, key: &[u8]) -> Self {
+        let hash = ring::digest::digest(&ring::digest::SHA256, &[&self.id, key].concat());
+        Self { id: std::array::from_fn(|at| hash.as_ref()[at]), ..self }
+    }
 }
 
 impl FromStr for Request {

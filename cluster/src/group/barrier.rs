@@ -33,6 +33,8 @@ impl Group {
             }
             self.reading()
         };
+        let caught_up =
+            async { self.stopped.run_until_cancelled(caught_up).await.ok_or_else(no_leader)? };
         timeout(PATIENCE, caught_up).await.unwrap_or_else(|_| match self.lead() {
             Lead::Nobody => Err(no_leader()),
             _ => Err(Status::unavailable("this node is too far behind the leader to answer")),
@@ -60,6 +62,7 @@ impl Group {
                 self.peers.control(leader).ok()?.read_index(request).await.ok()?.get_ref().index,
             );
         }
+        self.stir();
         if self.time_lags_by(TIME_LAG_MS) {
             // A commit proves the lead too. If the log is stuck, reads go on by the older time.
             if let Ok(ticked) = timeout(ATTEMPT_TIME / 2, self.perform(Work::Tick)).await {
@@ -67,6 +70,16 @@ impl Group {
             }
         }
         Some(self.raft.get_read_linearizer(ReadPolicy::ReadIndex).await.ok()?.read_log_id().index())
+    }
+
+    /// openraft takes no entry from a leader that has not heard from a majority of late, as that of a
+    /// sleeping shard has not.
+    pub(crate) async fn renew_lease(&self) -> Option<()> {
+        self.stir();
+        if self.is_shard() && !self.has_heard_majority_within(ATTEMPT_TIME) {
+            let _ = self.raft.get_read_linearizer(ReadPolicy::ReadIndex).await.ok()?;
+        }
+        Some(())
     }
 
     /// Comes before the leader takes a snapshot, whose age is judged by the committed time.

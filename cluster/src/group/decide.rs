@@ -6,14 +6,14 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use prost::Message;
-use tierkv::replica::{Description, Planner};
-use tierkv::{Batch, ErrorKind, MemoryReservation};
+use tierkv::replica::Planner;
+use tierkv::{Batch, ErrorKind, KeyRange, MemoryReservation};
 use tonic::Status;
 
 use super::Group;
-use super::work::{Change, Decided, Proposal, Reply, Verdict, Work};
-use crate::base::pb::command;
+use super::work::{Decided, Proposal, Reply, Verdict, Work};
 use crate::base::request::{REQUEST_WINDOW, Request};
+use crate::base::status::not_leader;
 use crate::base::{codec, pb};
 use crate::net::Peer;
 
@@ -63,8 +63,8 @@ impl Decider {
         let (replica, progress) =
             (group.shared.replica.clone(), group.shared.state.borrow().progress);
         Self {
-            anchor: (replica.position().time, Instant::now()),
-            planner: Planner::new(replica),
+            anchor: (group.shared.position().time, Instant::now()),
+            planner: Planner::new(replica, group.shared.slice()),
             term,
             commands: progress.commands,
             generation: progress.generation,
@@ -96,11 +96,12 @@ impl Decider {
             term: self.term,
             number: self.commands + 1,
             time_ms: self.now(&voters),
+            sequence: self.planner.sequence(),
             ..Default::default()
         };
         let mut waiters = Vec::with_capacity(proposals.len());
-        for Proposal { work, request, reply, held } in proposals {
-            match self.add(&mut command, work, request, full) {
+        for Proposal { work, keys, request, reply, held } in proposals {
+            match self.add(&mut command, work, keys, request, full) {
                 // These say nothing about the data, so they need no proof of the lead.
                 Ok(Verdict::Refused(error))
                     if matches!(error.kind(), ErrorKind::NoSpace | ErrorKind::TooLarge) =>
@@ -115,7 +116,7 @@ impl Decider {
             return None;
         }
         // By this node's own steady clock, so that no jump in the time can shorten the window.
-        if self.generation_began.elapsed() > REQUEST_WINDOW {
+        if !self.group.is_shard() && self.generation_began.elapsed() > REQUEST_WINDOW {
             (command.forgets_answers, self.generation_began) = (true, Instant::now());
             self.generation += 1;
         }
@@ -132,47 +133,41 @@ impl Decider {
         &mut self,
         command: &mut pb::Command,
         work: Work,
+        keys: Option<KeyRange>,
         request: Option<Request>,
         full: Option<u64>,
     ) -> Result<Verdict, Status> {
+        // A split goes alone, and a command that did not follow it is void. So this holds when it is applied.
+        let extent =
+            keys.map(|keys| self.group.extent_of(&keys).ok_or_else(not_leader)).transpose()?;
         let known = request.map(|it| self.answer(&it)).transpose()?.flatten().unwrap_or_default();
         if let Some(sequence) = known.sequence {
-            return Ok(Verdict::Applied(sequence));
+            return Ok(Verdict::Applied(sequence, known.extent.as_ref().map(pb::Extent::range)));
         } else if request.is_some_and(|request| request.attempt < known.first_attempt) {
             return Err(Status::unknown("a later attempt at this write has overtaken this one"));
         }
-        let mut write = pb::Write::default();
-        let mut answer =
-            pb::Answer { sequence: None, first_attempt: request.map_or(0, |it| it.attempt) };
-        let is_settling = matches!(work, Work::Settle);
+        let (mut write, is_settling) = (pb::Write::default(), matches!(work, Work::Settle));
         let done = match work {
             Work::Write(batch) => {
                 self.plan(&batch, command.time_ms, full)?.map(|it| write.effects = it)
             }
-            Work::Change(change) => self.check(change).map(|it| command.change = Some(it)),
-            Work::Roster(edit) => {
-                let mut roster =
-                    self.group.shared.state.borrow().roster().cloned().unwrap_or_default();
-                edit(&mut roster)?;
-                command.change = Some(command::Change::Roster(roster));
-                Ok(())
+            other => {
+                let change = self.group.change_for(other, &mut self.planner, command.time_ms)?;
+                change.map(|it| command.change = it.or(command.change.take()))
             }
-            Work::Mark => {
-                command.change = Some(command::Change::Mark(true));
-                Ok(())
-            }
-            Work::Settle | Work::Tick | Work::Transfer(_) => Ok(()),
         };
         if let Err(error) = done {
             return Ok(Verdict::Refused(error));
         }
-        answer.sequence = (!is_settling).then(|| self.planner.sequence());
-        if let Some(request) = request {
-            self.answers.insert(request.id, (command.number, answer));
-            (write.request, write.answer) = (Bytes::copy_from_slice(&request.id), Some(answer));
+        let sequence = (!is_settling).then(|| self.planner.sequence());
+        let keys = extent.as_ref().map(pb::Extent::range);
+        if let Some(Request { id, attempt }) = request {
+            let answer = pb::Answer { sequence, first_attempt: attempt, extent };
+            self.answers.insert(id, (command.number, answer.clone()));
+            (write.request, write.answer) = (Bytes::copy_from_slice(&id), Some(answer));
         }
         command.writes.extend((write != pb::Write::default()).then_some(write));
-        Ok(answer.sequence.map_or(Verdict::Nothing, Verdict::Applied))
+        Ok(sequence.map_or(Verdict::Nothing, |sequence| Verdict::Applied(sequence, keys)))
     }
 
     fn plan(
@@ -189,33 +184,9 @@ impl Decider {
         Ok(self.planner.plan(batch, time).map(|all| all.into_iter().map(Into::into).collect()))
     }
 
-    fn check(&mut self, change: Change) -> tierkv::Result<command::Change> {
-        let replica = &self.group.shared.replica;
-        let description = match change {
-            Change::Create(name, ttl) => {
-                replica.check_may_create(&name)?;
-                Description { name, ttl, values: None }
-            }
-            Change::Place(name, values) => {
-                let namespace = replica.db().namespace(&name)?;
-                replica.check_may_place()?;
-                Description {
-                    name: namespace.name().into(),
-                    ttl: namespace.has_ttl(),
-                    values: Some(values),
-                }
-            }
-            Change::Drop(name) => {
-                self.planner.plan_drop(&name)?;
-                return Ok(command::Change::Drop(name));
-            }
-        };
-        Ok(command::Change::Establish((&description).into()))
-    }
-
     fn answer(&self, request: &Request) -> Result<Option<pb::Answer>, Status> {
         match self.answers.get(&request.id) {
-            Some(&(_, answer)) => Ok(Some(answer)),
+            Some((_, answer)) => Ok(Some(answer.clone())),
             None => self
                 .group
                 .shared
@@ -235,7 +206,7 @@ impl Decider {
     }
 
     fn now(&mut self, voters: &[u64]) -> u64 {
-        let offset = self.group.shared.replica.position().offset;
+        let offset = self.group.shared.position().offset;
         let steady = self.anchor.0 + self.anchor.1.elapsed().as_millis() as u64;
         match self.group.peers.agreed_time(voters).map(|time| time.saturating_add(offset)) {
             Some(agreed) if agreed > steady => {

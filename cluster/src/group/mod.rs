@@ -1,9 +1,16 @@
 //! One replica of one Raft group, and the tasks that serve it.
 
 mod barrier;
+mod changing;
+mod comparing;
 mod decide;
+mod history;
+mod lead;
 mod proposer;
 mod tending;
+mod traffic;
+mod trimming;
+mod view;
 mod work;
 
 use std::io;
@@ -12,19 +19,25 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use openraft::{Config, SnapshotPolicy};
-use tierkv::Batch;
-use tierkv::replica::Replica;
-use tokio::sync::{mpsc, oneshot, watch};
+use tierkv::{Batch, KeyRange};
+use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tokio::time::{Instant, timeout, timeout_at};
+use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
+pub use self::changing::new_space;
+pub use self::history::QUIET_TIME;
+pub use self::traffic::Traffic;
+pub use self::view::View;
 pub use self::work::{Change, Verdict, Work};
 use self::work::{Decided, Proposal};
+use crate::base::extent::node_of;
+use crate::base::pb;
 use crate::base::request::Request;
 use crate::base::status::{no_leader, not_leader, unknown_outcome};
 use crate::base::types::Types;
 use crate::net::{Network, Peers};
-use crate::store::{Keys, Log, LogWriter, Machine, Reading, Shared, off_runtime};
+use crate::store::{Log, Machine, Reading, Shared, off_runtime};
 
 /// How long a call waits for a leader. An election takes up to four seconds.
 pub const PATIENCE: Duration = Duration::from_secs(6);
@@ -53,6 +66,16 @@ pub struct Group {
     pub(crate) log: Log,
     pub(crate) peers: Arc<Peers>,
     pub(crate) figures: Figures,
+    /// This replica's number.
+    pub(crate) me: u64,
+    /// Held by a shard's leader while it changes the members.
+    pub(crate) reshaping: tokio::sync::Mutex<()>,
+    verifying: tokio::sync::Mutex<()>,
+    /// Until when a shard stays awake. See [`stir`](Self::stir).
+    awake_until: parking_lot::Mutex<Instant>,
+    started: Instant,
+    stirred: Notify,
+    stopped: CancellationToken,
     lead: watch::Sender<Lead>,
     /// The term in which this node takes proposals, or 0.
     open_term: watch::Sender<u64>,
@@ -64,9 +87,8 @@ pub struct Group {
 /// These order nothing.
 #[derive(Default)]
 pub struct Figures {
+    pub traffic: Traffic,
     pub elections: AtomicU64,
-    pub snapshots_sent: Arc<AtomicU64>,
-
     pub is_behind: AtomicBool,
     pub is_full: AtomicBool,
     pub generation_seen: parking_lot::Mutex<Option<(u64, std::time::Instant)>>,
@@ -75,22 +97,29 @@ pub struct Figures {
 }
 
 impl Group {
+    /// `snapshots_sent` is the node's count.
     pub(crate) async fn start(
-        id: u64,
-        replica: Replica,
-        writer: Arc<LogWriter>,
+        machine: Machine,
         peers: Arc<Peers>,
+        snapshots_sent: Arc<AtomicU64>,
     ) -> io::Result<Arc<Self>> {
-        let (machine, log) = off_runtime(move || {
-            let machine = Machine::open(replica.clone(), Keys(id), writer.clone())?;
-            Ok((machine, Log::open(replica, Keys(id), writer)?))
+        let (shared, opened) = (machine.0.clone(), machine.0.clone());
+        let log = off_runtime(move || {
+            Log::open(opened.replica.clone(), opened.keys, opened.writer.clone())
         })
         .await?;
-        let (shared, figures) = (machine.0.clone(), Figures::default());
-        let snapshots_sent = figures.snapshots_sent.clone();
-        let network =
-            Network { group: id, peers: peers.clone(), snapshots_sent, log_end: log.end() };
-        let raft = openraft::Raft::new(peers.me, config()?, network, log.clone(), machine).await;
+        let (state, me) =
+            (shared.state.subscribe(), shared.shard.as_ref().map_or(peers.me, |it| it.1));
+        let network = Network {
+            group: shared.keys.0,
+            peers: peers.clone(),
+            snapshots_sent,
+            log: log.clone(),
+            state,
+        };
+        let raft =
+            openraft::Raft::new(me, config(shared.shard.is_some())?, network, log.clone(), machine)
+                .await;
         let (proposals, proposed) = mpsc::unbounded_channel();
         let (barriers, awaited) = mpsc::unbounded_channel();
         let group = Arc::new(Self {
@@ -98,20 +127,59 @@ impl Group {
             shared,
             log,
             peers,
-            figures,
+            figures: Figures::default(),
+            me,
+            reshaping: ().into(),
+            verifying: ().into(),
+            awake_until: Instant::now().into(),
+            started: Instant::now(),
+            stirred: Notify::new(),
+            stopped: CancellationToken::new(),
             lead: watch::Sender::new(Lead::Nobody),
             open_term: watch::Sender::new(0),
             proposals,
             barriers,
         });
-        if group.voters() == [group.peers.me] {
+        if group.raft.voter_ids().eq([me]) {
             group.raft.trigger().elect(false).await.map_err(io::Error::other)?;
         }
-        tokio::spawn(proposer::run(group.clone(), proposed));
-        tokio::spawn(barrier::run(group.clone(), awaited));
-        tokio::spawn(tending::follow_leader(group.clone()));
-        tokio::spawn(tending::tend(group.clone()));
+        group.spawn(proposer::run(group.clone(), proposed));
+        group.spawn(barrier::run(group.clone(), awaited));
+        group.spawn(lead::follow(group.clone()));
+        group.spawn(tending::tend(group.clone()));
         Ok(group)
+    }
+
+    /// Runs `task` until it ends or the replica is removed.
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.stopped.clone().run_until_cancelled_owned(task));
+    }
+
+    /// Once this returns, nothing more is written for this replica.
+    pub(crate) async fn remove(&self) -> io::Result<()> {
+        self.stopped.cancel();
+        self.lead.send_replace(Lead::Nobody);
+        self.shared.retire().await;
+        let _ = self.raft.shutdown().await;
+        self.shared.writer.write(Vec::new()).await
+    }
+
+    pub(crate) fn id(&self) -> u64 {
+        self.shared.keys.0
+    }
+
+    pub(crate) fn is_shard(&self) -> bool {
+        self.shared.shard.is_some()
+    }
+
+    /// What a shard is, as far as this replica has applied.
+    pub(crate) fn shard(&self) -> Option<pb::Shard> {
+        self.shared.state.borrow().shard(self.id())
+    }
+
+    /// A shard's keys, as far as this replica has applied.
+    pub fn range(&self) -> Option<KeyRange> {
+        self.shared.state.borrow().makeup.extent.as_ref().map(pb::Extent::range)
     }
 
     /// Who leads now.
@@ -155,52 +223,73 @@ impl Group {
         self.shared.reading()
     }
 
-    /// Commits `batch`, on the leader. `held` is kept until its bytes have been applied.
+    /// Commits `batch`, on the leader. `held` is kept until its bytes have been applied. A shard is
+    /// told the `keys` among which the batch stays, and answers as no leader unless it has them all.
     pub async fn write(
         &self,
         batch: Batch,
+        keys: Option<KeyRange>,
         request: Option<Request>,
         held: impl Send + 'static,
     ) -> Result<Verdict, Status> {
-        Ok(self.propose(Work::Write(batch), request, Box::new(held)).await?.verdict)
+        keys.iter().for_each(|keys| self.figures.traffic.note(keys.start()));
+        Ok(self.propose(Work::Write(batch), keys, request, Box::new(held)).await?.verdict)
     }
 
-    /// Changes a namespace, on the leader.
+    /// Changes a namespace, on the root's leader.
     pub async fn change(
         &self,
         change: Change,
         request: Option<Request>,
     ) -> Result<Verdict, Status> {
-        Ok(self.propose(Work::Change(change), request, Box::new(())).await?.verdict)
+        Ok(self.propose(Work::Change(change), None, request, Box::new(())).await?.verdict)
     }
 
-    /// On the leader, finds whether an earlier attempt at `request` was applied, and with which sequence
-    /// number. If none was, none ever will be.
-    pub async fn settle(&self, request: Request) -> Result<Option<u64>, Status> {
-        match self.propose(Work::Settle, Some(request), Box::new(())).await?.verdict {
-            Verdict::Applied(sequence) => Ok(Some(sequence)),
-            _ => Ok(None),
-        }
+    /// On the leader, finds whether an earlier attempt at `request` was applied, with which sequence
+    /// number, and in a shard to which keys. If none was, none ever will be. A shard must have `key`.
+    pub async fn settle(
+        &self,
+        request: Request,
+        key: Option<&[u8]>,
+    ) -> Result<Option<(u64, Option<KeyRange>)>, Status> {
+        let decided =
+            self.propose(Work::Settle, key.map(KeyRange::key), Some(request), Box::new(())).await?;
+        Ok(match decided.verdict {
+            Verdict::Applied(sequence, keys) => Some((sequence, keys)),
+            _ => None,
+        })
     }
 
     /// Does the cluster's own work, on the leader, and returns its index in the log.
     pub(crate) async fn perform(&self, work: Work) -> Result<u64, Status> {
-        Ok(self.propose(work, None, Box::new(())).await?.index)
+        self.perform_on(work, None).await
     }
 
-    /// As the newest membership has them, whether or not it is committed.
+    pub(crate) async fn perform_on(
+        &self,
+        work: Work,
+        keys: Option<KeyRange>,
+    ) -> Result<u64, Status> {
+        Ok(self.propose(work, keys, None, Box::new(())).await?.index)
+    }
+
+    /// Their nodes, as the newest membership has them, whether or not it is committed.
     pub(crate) fn voters(&self) -> Vec<u64> {
-        self.raft.voter_ids().collect()
+        self.raft.voter_ids().map(node_of).collect()
     }
 
     async fn propose(
         &self,
         work: Work,
+        keys: Option<KeyRange>,
         request: Option<Request>,
         held: Box<dyn Send>,
     ) -> Result<Decided, Status> {
         let (reply, mut decided) = oneshot::channel();
-        self.proposals.send(Proposal { work, request, reply, held }).map_err(|_| not_leader())?;
+        self.stir();
+        self.proposals
+            .send(Proposal { work, keys, request, reply, held })
+            .map_err(|_| not_leader())?;
         let lost = || unknown_outcome("the leader has lost touch with the majority");
         // Only a slow proposal pays for watching the lead. A handover settles it well within this.
         let decided = match timeout(Duration::from_secs(1), &mut decided).await {
@@ -220,14 +309,16 @@ impl Group {
     }
 }
 
-fn config() -> io::Result<Arc<Config>> {
+fn config(is_shard: bool) -> io::Result<Arc<Config>> {
     let config = Config {
         heartbeat_interval: HEARTBEAT_MS,
         election_timeout_min: ELECTION_MS.0,
         election_timeout_max: ELECTION_MS.1,
         enable_pre_vote: Some(true),
         // A leader that hears from no majority falls silent, so that its followers can elect another.
-        quorum_loss_probe_interval: Some(2 * ELECTION_MS.1),
+        // A shard's does so by ceasing to tick.
+        quorum_loss_probe_interval: (!is_shard).then_some(2 * ELECTION_MS.1),
+        enable_tick: !is_shard,
         // It would not know what had been committed, nor whom it had promised a lease.
         enable_leader_restore: Some(false),
         backoff: "50ms 100ms ...500ms".into(),

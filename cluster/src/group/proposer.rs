@@ -52,7 +52,7 @@ async fn take_the_lead(group: &Group) -> u64 {
     loop {
         let Some(term) = until_term(group, |led| led.is_some()).await else { continue };
         let blank = tokio::select! {
-            blank = group.raft.write_blank() => blank.ok(),
+            blank = async { group.renew_lease().await?; group.raft.write_blank().await.ok() } => blank,
             _ = until_term(group, |led| led != Some(term)) => None,
         };
         if blank.is_some_and(|it| it.log_id.leader_id.term == term) {
@@ -97,7 +97,9 @@ impl Proposer {
         loop {
             let may_go =
                 |next: &Proposal| flights.len() < if next.work.goes_alone() { 1 } else { most };
-            if let Some(first) = self.next.take_if(|next| may_go(next)) {
+            if self.next.as_ref().is_some_and(may_go) {
+                self.group.renew_lease().await?;
+                let first = self.next.take()?;
                 if let Work::Transfer(to) = first.work {
                     let _ = first.reply.send(Ok(Decided { verdict: Verdict::Nothing, index: 0 }));
                     return hand_over(&self.group, to).await;
@@ -111,8 +113,13 @@ impl Proposer {
                     _ => 1,
                 };
                 let decide = move || (decider.decide(proposals), decider);
+                let turn = match self.group.is_shard() {
+                    true => Some(self.group.shared.writer.commons.deciders.acquire().await),
+                    false => None,
+                };
                 let decision;
                 (decision, decider) = tokio::task::spawn_blocking(decide).await.ok()?;
+                drop(turn);
                 if let Some(decision) = decision {
                     flights.push_back(send(&self.group, decision).await?);
                 }
@@ -170,7 +177,9 @@ async fn send(
 
 /// Nothing is in flight, so no write is left in doubt.
 async fn hand_over(group: &Group, to: u64) -> Option<()> {
-    tracing::info!(to, "handing over the lead");
+    if !group.is_shard() {
+        tracing::info!(to, "handing over the lead");
+    }
     group.open_term.send_replace(0);
     group.raft.trigger().transfer_leader(to).await.ok()
 }
@@ -181,7 +190,7 @@ fn answer(waiters: Vec<Waiter>, outcome: Option<(bool, u64)>) {
         drop(held);
         let _ = reply.send(match (outcome, verdict) {
             (Some((true, index)), verdict) => Ok(Decided { verdict, index }),
-            (None, Verdict::Applied(_)) => Err(unknown_outcome("the leader changed meanwhile")),
+            (None, Verdict::Applied(..)) => Err(unknown_outcome("the leader changed meanwhile")),
             _ => Err(not_leader()),
         });
     }

@@ -1,6 +1,8 @@
 //! What can be asked of a leader, and what it answers.
 
-use tierkv::{Batch, ValuePlacement};
+use bytes::Bytes;
+use tierkv::replica::Sharding;
+use tierkv::{Batch, KeyRange, ValuePlacement};
 use tokio::sync::oneshot;
 use tonic::Status;
 
@@ -11,7 +13,7 @@ use crate::base::request::Request;
 #[derive(Clone, Debug)]
 pub enum Change {
     /// Creates one, with TTL if the flag is set.
-    Create(String, bool),
+    Create(String, bool, Option<Sharding>),
     /// Places one's values.
     Place(String, ValuePlacement),
     /// Drops one.
@@ -21,8 +23,8 @@ pub enum Change {
 /// What became of a write.
 #[derive(Debug)]
 pub enum Verdict {
-    /// It is durable on a majority, with this sequence number.
-    Applied(u64),
+    /// It is durable on a majority, with this sequence number. A shard says for which keys.
+    Applied(u64, Option<KeyRange>),
     /// It has had no effect, for the reason that a single database would give.
     Refused(tierkv::Error),
     /// It has had no effect.
@@ -40,7 +42,10 @@ pub enum Work {
     Change(Change),
     Roster(RosterEdit),
     Mark,
-    /// Hands the lead to this node.
+    Report(pb::Report),
+    Split(Bytes),
+    Measured(pb::Size),
+    /// Hands the lead to this replica.
     Transfer(u64),
 }
 
@@ -60,6 +65,8 @@ pub type Reply = oneshot::Sender<Result<Decided, Status>>;
 
 pub struct Proposal {
     pub work: Work,
+    /// Those that a shard must have.
+    pub keys: Option<KeyRange>,
     pub request: Option<Request>,
     pub reply: Reply,
     pub held: Box<dyn Send>,

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::RwLock;
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 use tonic::Status;
 use tonic::transport::Channel;
 
@@ -29,6 +29,10 @@ pub struct Peers {
     known: RwLock<BTreeMap<u64, Peer>>,
     /// Hears when a node goes up or down.
     pub changes: watch::Sender<()>,
+    /// Hears of that too, and when a node's holdings change.
+    pub news: watch::Sender<()>,
+    /// One for each snapshot that may be on its way from here.
+    pub(super) senders: Semaphore,
     is_removed: AtomicBool,
 }
 
@@ -41,7 +45,12 @@ pub struct Peer {
     pub control: Client,
     pub bulk: Client,
     pub vitals: pb::Vitals,
+    pub holdings: Arc<pb::Holdings>,
+    /// Held while it is sent a snapshot, since it takes one at a time.
+    pub(super) sending: Arc<tokio::sync::Mutex<()>>,
     heard: Option<Instant>,
+    /// Or else when it became known here.
+    last_sound: Instant,
     /// Why the last ping failed, if it did.
     pub problem: Option<String>,
 }
@@ -49,6 +58,10 @@ pub struct Peer {
 impl Peer {
     pub fn is_up(&self) -> bool {
         self.heard.is_some() && self.problem.is_none()
+    }
+
+    pub fn unsound_for(&self) -> Duration {
+        self.last_sound.elapsed()
     }
 
     /// Whether it can take part in a quorum.
@@ -61,7 +74,8 @@ impl Peers {
     pub fn new(cluster: Bytes, me: u64, addresses: pb::Addresses, tls: TlsSource) -> Arc<Self> {
         let (known, changes, is_removed) =
             (RwLock::default(), watch::Sender::new(()), false.into());
-        Arc::new(Self { cluster, me, addresses, tls, known, changes, is_removed })
+        let (news, senders) = (watch::Sender::new(()), Semaphore::new(2));
+        Arc::new(Self { cluster, me, addresses, tls, known, changes, news, senders, is_removed })
     }
 
     pub fn follow(self: &Arc<Self>, roster: &pb::Roster) {
@@ -84,13 +98,45 @@ impl Peers {
         let (control, bulk, vitals) = (self.client(node), self.client(node), pb::Vitals::default());
         known.insert(
             node,
-            Peer { addresses, listed: None, control, bulk, vitals, heard: None, problem: None },
+            Peer {
+                addresses,
+                listed: None,
+                control,
+                bulk,
+                vitals,
+                heard: None,
+                problem: None,
+                holdings: Arc::default(),
+                sending: Arc::default(),
+                last_sound: Instant::now(),
+            },
         );
         tokio::spawn(self.clone().keep_asking(node));
     }
 
     pub fn of<T>(&self, node: u64, read: impl FnOnce(&Peer) -> T) -> Option<T> {
         self.known.read().get(&node).map(read)
+    }
+
+    /// Those of the nodes that are sound.
+    pub fn holdings(&self) -> Vec<(u64, Arc<pb::Holdings>)> {
+        let known = self.known.read();
+        known
+            .iter()
+            .filter(|it| it.1.is_sound())
+            .map(|(&node, peer)| (node, peer.holdings.clone()))
+            .collect()
+    }
+
+    /// Returns once `node` answers this one, or has not for `time`.
+    pub async fn until_up(&self, node: u64, time: Duration) {
+        if !self.is_up(node) {
+            let _ = tokio::time::timeout(
+                time,
+                self.changes.subscribe().wait_for(|()| self.is_up(node)),
+            )
+            .await;
+        }
     }
 
     pub fn is_up(&self, node: u64) -> bool {
@@ -152,7 +198,9 @@ impl Peers {
 
     async fn keep_asking(self: Arc<Self>, node: u64) {
         while let Ok(mut client) = self.control(node) {
-            let answer = tokio::time::timeout(PING_TIMEOUT, client.ping(pb::PingRequest {})).await;
+            let version = self.of(node, |peer| peer.holdings.version).unwrap_or(0);
+            let answer =
+                tokio::time::timeout(PING_TIMEOUT, client.ping(pb::PingRequest { version })).await;
             self.note(
                 node,
                 match answer {
@@ -169,12 +217,19 @@ impl Peers {
         let Some(peer) = known.get_mut(&node) else { return };
         let (was_up, address) = (peer.is_up(), &*peer.addresses.peer);
         match answer {
-            Ok(vitals) => {
+            Ok(mut vitals) => {
+                if let Some(holdings) = vitals.holdings.take() {
+                    peer.holdings = holdings.into();
+                    self.news.send_replace(());
+                }
                 self.is_removed.fetch_or(vitals.caller_was_removed, SeqCst);
                 if !was_up {
                     tracing::info!(node, address, "reached a node");
                 }
                 (peer.vitals, peer.heard, peer.problem) = (vitals, Some(Instant::now()), None);
+                if peer.is_sound() {
+                    peer.last_sound = Instant::now();
+                }
             }
             Err(problem) if peer.problem.as_ref() != Some(&problem) => {
                 tracing::warn!(node, address, problem, "cannot reach a node");
@@ -185,6 +240,7 @@ impl Peers {
         if peer.is_up() != was_up {
             drop(known);
             self.changes.send_replace(());
+            self.news.send_replace(());
         }
     }
 }

@@ -10,6 +10,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
 use super::{Peers, cause};
+use crate::base::extent::node_of;
 use crate::base::pb;
 use crate::base::types::Vote;
 use crate::store::Transfer;
@@ -19,7 +20,7 @@ const BYTES_PER_SECOND: f64 = (96 << 20) as f64;
 
 pub async fn send(
     peers: &Arc<Peers>,
-    to: u64,
+    replica: u64,
     group: u64,
     vote: Vote,
     data: Transfer,
@@ -27,14 +28,22 @@ pub async fn send(
     let Transfer::Outgoing(outgoing) = data else {
         return Err(Status::internal("there is no snapshot to send"));
     };
-    if !peers.of(to, |peer| peer.is_sound() && !peer.vitals.is_full).unwrap_or(false) {
-        return Err(Status::unavailable("it is down, or its disk is full"));
-    }
+    let to = node_of(replica);
+    let sending = peers
+        .of(to, |peer| (peer.is_sound() && !peer.vitals.is_full).then(|| peer.sending.clone()));
+    let sending =
+        sending.flatten().ok_or_else(|| Status::unavailable("it is down, or its disk is full"))?;
+    let _turn = (sending.lock().await, peers.senders.acquire().await);
     let (started, (parts, queue)) = (Instant::now(), mpsc::channel(2));
     let summary = Some(outgoing.summary.clone());
-    let first =
-        pb::SnapshotPart { group, ballot: Some(vote.into()), summary, ..Default::default() };
-    tracing::info!(node = to, "sending a snapshot");
+    let first = pb::SnapshotPart {
+        group,
+        replica,
+        ballot: Some(vote.into()),
+        summary,
+        ..Default::default()
+    };
+    tracing::debug!(node = to, group, "sending a snapshot");
     let reading = tokio::task::spawn_blocking(move || {
         let mut bytes = 0;
         let mut send = |part: pb::SnapshotPart| {
@@ -48,7 +57,7 @@ pub async fn send(
     let reply = peers.client(to).install(ReceiverStream::new(queue)).await;
     match (&reply, reading.await.map_err(io::Error::other).flatten()) {
         (Ok(_), Ok(bytes)) => {
-            tracing::info!(node = to, bytes, took = ?started.elapsed(), "sent a snapshot")
+            tracing::info!(node = to, group, bytes, took = ?started.elapsed(), "sent a snapshot")
         }
         (_, Err(error)) if error.kind() != io::ErrorKind::BrokenPipe => {
             tracing::error!(%error, "cannot read the data for a snapshot");

@@ -17,8 +17,10 @@ use tokio::time::{Instant, sleep_until};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::Status;
 
-use super::raft::{Sent, no_answer, result_of, unreachable, within};
-use super::{Client, WINDOW_BYTES};
+use super::WINDOW_BYTES;
+use super::appends::result_of;
+use super::route::{Route, Sent, no_answer};
+use crate::base::extent::node_of;
 use crate::base::pb::append_response::Outcome;
 use crate::base::types::Types;
 use crate::base::{codec, pb};
@@ -31,7 +33,9 @@ const ANSWER_TIME: Duration = Duration::from_secs(10);
 const NEWS_DELAY: Duration = Duration::from_millis(1);
 
 struct Window<S, R> {
-    group: u64,
+    /// The group and the replica.
+    to: (u64, u64),
+    bytes: usize,
     /// With where its requests go, until it ends.
     input: Option<(S, mpsc::UnboundedSender<pb::AppendRequest>)>,
     replies: R,
@@ -50,20 +54,30 @@ struct Unanswered {
 
 /// `input` is read only while the result is, so dropping that lets go of both.
 pub async fn append_many<S>(
-    mut client: Client,
-    group: u64,
-    log_end: watch::Receiver<u64>,
+    route: Route,
     input: S,
 ) -> Sent<BoxStream<'static, Sent<StreamAppendResult<Types>>>>
 where
     S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
 {
     let (requests, queue) = mpsc::unbounded_channel();
-    let replies =
-        within(ANSWER_TIME, client.append_many(UnboundedReceiverStream::new(queue))).await?;
-    let window = Window::new(group, (input, requests), replies, log_end);
-    Ok(Box::pin(stream::try_unfold(window, |mut window| async {
-        Ok(window.next().await.map_err(unreachable)?.map(|reply| (result_of(reply), window)))
+    let call = async {
+        let mut client = route.network.peers.bulk(node_of(route.to))?;
+        client.append_many(UnboundedReceiverStream::new(queue)).await
+    };
+    let replies = route.call(ANSWER_TIME, call).await?;
+    let window = Window::new(
+        (route.network.group, route.to),
+        (input, requests),
+        replies,
+        route.network.log.end(),
+    );
+    Ok(Box::pin(stream::try_unfold((window, route), |(mut window, route)| async {
+        window.bytes = route.network.log.buffer(WINDOW_BYTES.into()) as usize;
+        match window.next().await {
+            Ok(reply) => Ok(reply.map(|reply| (result_of(reply), (window, route)))),
+            Err(status) => Err(route.failed(status).await),
+        }
     })))
 }
 
@@ -73,19 +87,27 @@ where
     R: Stream<Item = Result<pb::AppendResponse, Status>> + Unpin,
 {
     fn new(
-        group: u64,
+        to: (u64, u64),
         input: (S, mpsc::UnboundedSender<pb::AppendRequest>),
         replies: R,
         log_end: watch::Receiver<u64>,
     ) -> Self {
         let (input, unanswered) = (Some(input), VecDeque::new());
-        Self { group, input, replies, unanswered, log_end, sent_end: 0, answered: None }
+        Self {
+            to,
+            bytes: WINDOW_BYTES as usize,
+            input,
+            replies,
+            unanswered,
+            log_end,
+            sent_end: 0,
+            answered: None,
+        }
     }
 
     async fn next(&mut self) -> Result<Option<pb::AppendResponse>, Status> {
         while self.input.is_some() || !self.unanswered.is_empty() {
-            let has_room =
-                self.unanswered.iter().map(|it| it.bytes).sum::<usize>() < WINDOW_BYTES as usize;
+            let has_room = self.unanswered.iter().map(|it| it.bytes).sum::<usize>() < self.bytes;
             let deadline = self.unanswered.front().map(|it| it.deadline);
             let request = async {
                 let (input, _) = self.input.as_mut().filter(|_| has_room)?;
@@ -129,7 +151,7 @@ where
         self.unanswered.push_back(Unanswered { bytes, deadline, has_entries: last.is_some() });
         self.sent_end = last.or(request.prev_log_id).map_or(0, |id| id.index + 1);
         // If the call has failed, its replies say why.
-        let _ = requests.send(pb::AppendRequest::of(self.group, request));
+        let _ = requests.send(pb::AppendRequest::of(self.to.0, self.to.1, request));
     }
 }
 
@@ -159,7 +181,7 @@ mod tests {
         // The log is further than openraft's stream has noticed.
         let (_log, log_end) = watch::channel(9);
         let replies = UnboundedReceiverStream::new(replies);
-        let mut window = Window::new(0, (input, requests), replies, log_end);
+        let mut window = Window::new((0, 1), (input, requests), replies, log_end);
         assert!(window.next().now_or_never().is_none());
         assert_eq!(sent.len(), 2);
 

@@ -14,6 +14,7 @@ use crate::base::pb;
 use crate::net::{Link, Socket, WINDOW_BYTES};
 
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
+const MOST_STREAMS: u32 = 1 << 16;
 
 impl Node {
     /// Serves a connection from another node until it ends. One that brings clients' calls is
@@ -39,8 +40,10 @@ impl Node {
             .keep_alive_interval(KEEP_ALIVE)
             .keep_alive_timeout(KEEP_ALIVE);
         http.initial_stream_window_size(WINDOW_BYTES).initial_connection_window_size(1 << 30);
+        // Each shard keeps a stream open, and so does each watch of it.
+        http.max_concurrent_streams(MOST_STREAMS);
         // Heartbeats that time out are reset, and a pause can leave many of them waiting.
-        http.max_pending_accept_reset_streams(1024);
+        http.max_pending_accept_reset_streams(MOST_STREAMS as usize);
         let served = http.serve_connection(TokioIo::new(link.0), TowerToHyperService::new(service));
         served.await.map(|()| None).map_err(io::Error::other)
     }

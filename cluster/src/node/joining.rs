@@ -10,6 +10,7 @@ use tokio::time::{sleep, timeout};
 use tonic::Status;
 
 use super::{Member, Node};
+use crate::base::extent::NODE_BITS;
 use crate::base::pb::join_response::Outcome;
 use crate::base::{VERSION, pb, status};
 use crate::group::{Group, Work};
@@ -19,8 +20,6 @@ use crate::store::{IDENTITY, off_runtime, put};
 const ATTEMPT_TIME: Duration = Duration::from_secs(15);
 const LOCATE_TIME: Duration = Duration::from_secs(3);
 const RETRY_PAUSE: Duration = Duration::from_millis(300);
-/// A snapshot's number has this many bits for the node that holds it.
-pub const NODE_BITS: u32 = 16;
 
 /// Asks each of the given members in turn, for as long as it takes.
 pub async fn join(node: Arc<Node>) {
@@ -167,7 +166,7 @@ mod tests {
     use super::*;
 
     fn node(peer: &str, ticket: u64) -> pb::Node {
-        let addresses = Some(pb::Addresses { peer: peer.into(), client: String::new() });
+        let addresses = Some(pb::Addresses { peer: peer.into(), ..Default::default() });
         pb::Node { addresses, ticket, is_leaving: false }
     }
 

@@ -4,6 +4,7 @@ mod admin;
 mod founding;
 mod greeting;
 mod joining;
+mod recovery;
 mod session;
 mod stats;
 mod steward;
@@ -21,14 +22,14 @@ use tierkv_proto::{ClientBuilder, v1};
 use tokio::time::timeout;
 use tonic::Status;
 
-pub use self::founding::recover;
-pub use self::joining::NODE_BITS;
+pub use self::recovery::recover;
 pub use self::stats::Stats;
 use crate::base::request::REQUEST_WINDOW;
 use crate::base::{ROOT, VERSION, hooks, pb, status};
 use crate::group::{Group, Lead, PATIENCE};
 use crate::net::{Peers, Socket, TlsSource};
-use crate::store::{self, IDENTITY, LogWriter, off_runtime};
+use crate::shards::{Policy, Shards};
+use crate::store::{self, IDENTITY, Keys, LogWriter, Machine, off_runtime};
 
 /// A node whose log takes this long over one write is not handed the lead.
 const SLOW_WRITE: Duration = Duration::from_secs(1);
@@ -42,8 +43,10 @@ pub struct Settings {
     pub client_address: String,
     /// Members to join through: each one's address, and how to call it as a client would.
     pub join: Vec<(String, ClientBuilder)>,
-    /// How many voters the root group should have.
-    pub replicas: usize,
+    /// Nodes that may fail together have the same one. It may be empty.
+    pub zone: String,
+    /// How replicas are arranged.
+    pub policy: Policy,
     /// The certificates for other nodes.
     pub tls: TlsSource,
 }
@@ -61,13 +64,14 @@ pub struct Node {
 
 /// A node that belongs to a cluster.
 pub struct Member {
-    /// The group that holds the roster and the data.
+    /// The group that holds the roster, and the data that is not sharded.
     pub root: Arc<Group>,
+    /// The rest of the data.
+    pub shards: Arc<Shards>,
     peers: Arc<Peers>,
     is_stopping: AtomicBool,
     /// Held while a snapshot is staged and installed.
     receiving: tokio::sync::Mutex<()>,
-    verifying: tokio::sync::Mutex<()>,
 }
 
 impl Node {
@@ -112,6 +116,11 @@ impl Node {
         }
     }
 
+    /// Its database.
+    pub fn replica(&self) -> &Replica {
+        &self.replica
+    }
+
     /// Whether it has a leader, and keeps up with it.
     pub fn is_ready(&self) -> bool {
         self.member().is_ok_and(|Member { root, is_stopping, .. }| {
@@ -132,6 +141,7 @@ impl Node {
             cluster_id: member.map(|it| hex::encode(&it.peers.cluster)).unwrap_or_default(),
             ready,
             leader: ready && member.is_some_and(|it| it.root.lead() == Lead::Me),
+            node: member.map_or(0, |it| it.id()),
             request_window_ms: REQUEST_WINDOW.as_millis() as u64,
         }
     }
@@ -172,13 +182,20 @@ impl Node {
         {
             let _ = timeout(PATIENCE, member.transfer(successor)).await;
         }
+        // Twice, since the balancer may have been handing it more.
+        for _ in 0..2 {
+            member.shards.step_aside().await;
+        }
     }
 
     /// Stops replicating.
     pub async fn stop(&self) {
         self.writer.stop_waiting();
         if let Some(member) = self.member.get() {
-            let _ = timeout(Duration::from_secs(5), member.root.raft.shutdown()).await;
+            let _ = timeout(Duration::from_secs(5), async {
+                tokio::join!(member.root.raft.shutdown(), member.shards.stop())
+            })
+            .await;
         }
     }
 
@@ -186,6 +203,7 @@ impl Node {
         pb::Addresses {
             peer: self.settings.peer_address.clone(),
             client: self.settings.client_address.clone(),
+            zone: self.settings.zone.clone(),
         }
     }
 
@@ -198,12 +216,15 @@ impl Node {
         }
         tracing::info!(cluster = hex::encode(&cluster), node, "a member of a cluster");
         let peers = Peers::new(cluster, node, self.addresses(), self.settings.tls.clone());
-        let root =
-            Group::start(ROOT, self.replica.clone(), self.writer.clone(), peers.clone()).await?;
+        let (replica, writer, snapshots_sent) =
+            (self.replica.clone(), self.writer.clone(), Arc::default());
+        let machine = off_runtime(move || Machine::open(replica, Keys(ROOT), writer, None)).await?;
+        let root = Group::start(machine, peers.clone(), Arc::clone(&snapshots_sent)).await?;
         peers.follow(root.shared.state.borrow().roster().unwrap_or(&seeds.unwrap_or_default()));
-        let (is_stopping, receiving, verifying) = Default::default();
-        let member = Arc::new(Member { root, peers, is_stopping, receiving, verifying });
-        tokio::spawn(steward::run(member.clone(), self.settings.replicas));
+        let shards = Shards::start(root.clone(), self.settings.policy, snapshots_sent).await?;
+        let (is_stopping, receiving) = Default::default();
+        let member = Arc::new(Member { root, shards, peers, is_stopping, receiving });
+        tokio::spawn(steward::run(member.clone()));
         tokio::spawn(steward::follow_roster(member.clone()));
         tokio::spawn(steward::leave_stalled_disk(member.clone()));
         self.member.get_or_init(|| member);
@@ -249,7 +270,9 @@ impl Member {
             applied: self.root.shared.state.borrow().index(),
             is_behind: self.root.figures.is_behind.load(Relaxed),
             is_full: self.root.figures.is_full.load(Relaxed),
-            failure: self.root.failure().unwrap_or_default(),
+            failure: self.root.failure().or_else(|| self.shards.failure()).unwrap_or_default(),
+            holdings: None,
+            swept: self.shards.swept.load(SeqCst),
             caller_was_removed: false,
             is_stopping: self.is_stopping(),
             is_stalled: self.root.shared.writer.stalled_for() > SLOW_WRITE,

@@ -33,12 +33,22 @@ pub struct Stats {
     pub node_lag_entries: BTreeMap<u64, u64>,
     /// The size of its log.
     pub log_bytes: u64,
+    /// The size of its shards' logs.
+    pub shard_log_bytes: u64,
     /// New leaders that it has seen, after the first.
     pub elections: u64,
     /// Syncs of votes and entries.
     pub log_syncs: u64,
     /// The time that they took.
     pub log_sync_seconds: f64,
+    /// Its replicas of shards.
+    pub shard_replicas: u64,
+    /// How many of them lead.
+    pub shards_led: u64,
+    /// Splits that it has led.
+    pub splits: u64,
+    /// Replicas that it has moved, added or removed, as their shard's leader.
+    pub moves: u64,
     /// Snapshots that it has sent.
     pub snapshots_sent: u64,
     /// Snapshots that have replaced its data.
@@ -50,6 +60,8 @@ impl Node {
     pub fn stats(&self) -> Stats {
         let Some(member) = self.member.get() else { return Stats::default() };
         let (status, root) = (member.status(), &member.root);
+        let (shards, groups) = (&member.shards, member.shards.all());
+        let all = || groups.iter().chain([root]);
         let own =
             status.nodes.iter().find(|node| node.id == member.id()).cloned().unwrap_or_default();
         let furthest = status.nodes.iter().map(|node| node.applied).max().unwrap_or(0);
@@ -70,11 +82,17 @@ impl Node {
                 .map(|it| (it.id, furthest - it.applied))
                 .collect(),
             log_bytes: root.log.bytes(),
+            shard_log_bytes: groups.iter().map(|it| it.log.bytes()).sum(),
             elections: root.figures.elections.load(Relaxed),
             log_syncs,
             log_sync_seconds,
-            snapshots_sent: root.figures.snapshots_sent.load(Relaxed),
-            snapshots_installed: root.shared.snapshots_installed.load(Relaxed),
+            shard_replicas: groups.len() as u64,
+            shards_led: shards.led().len() as u64,
+            splits: shards.splits.load(Relaxed),
+            moves: shards.moves.load(Relaxed),
+            snapshots_sent: shards.snapshots_sent.load(Relaxed),
+            snapshots_installed: shards.snapshots_installed.load(Relaxed)
+                + all().map(|it| it.shared.snapshots_installed.load(Relaxed)).sum::<u64>(),
         }
     }
 }

@@ -11,8 +11,9 @@ use tokio::time::{sleep, timeout};
 use tonic::Status;
 
 use super::Member;
+use crate::balance::{Node, Standing};
 use crate::base::{VERSION, pb};
-use crate::group::{Lead, NEAR_ENTRIES, Work};
+use crate::group::{Lead, Work};
 use crate::net::Peer;
 
 const PERIOD: Duration = Duration::from_millis(100);
@@ -24,6 +25,8 @@ pub const STALL_TIME: Duration = Duration::from_secs(5);
 #[derive(Debug)]
 enum Step {
     Members(ChangeMembers<u64, EmptyNode>),
+    /// From a voter to a learner.
+    Demote(u64),
     Forget(u64),
     Readdress(u64, pb::Addresses),
     RaiseVersion(u32),
@@ -51,22 +54,31 @@ pub async fn follow_roster(member: Arc<Member>) {
 /// Heartbeats need no disk, so nobody would depose such a leader. Nor can it wait for what is in flight.
 pub async fn leave_stalled_disk(member: Arc<Member>) {
     loop {
-        member.root.until(|lead| lead == Lead::Me).await;
-        if member.root.shared.writer.stalled_for() > STALL_TIME
-            && let Some(to) = member.relief(|peer| !peer.vitals.is_stalled)
-        {
-            tracing::warn!(to, "the disk has stalled, so this node gives up the lead");
-            let _ = member.root.raft.trigger().transfer_leader(to).await;
-            sleep(STALL_TIME).await;
+        sleep(5 * PERIOD).await;
+        if member.root.shared.writer.stalled_for() <= STALL_TIME {
+            continue;
         }
-        sleep(PERIOD).await;
+        let mut led = member.shards.led();
+        led.extend((member.root.lead() == Lead::Me).then(|| member.root.clone()));
+        for group in &led {
+            if let Some(to) =
+                group.relief(|peer| !peer.vitals.is_stalled).and_then(|node| group.voter_on(node))
+            {
+                tracing::warn!(
+                    group = group.id(),
+                    "the disk has stalled, so this node gives up the lead"
+                );
+                let _ = group.raft.trigger().transfer_leader(to).await;
+            }
+        }
+        sleep(STALL_TIME).await;
     }
 }
 
-pub async fn run(member: Arc<Member>, replicas: usize) {
+pub async fn run(member: Arc<Member>) {
     loop {
         member.root.until(|lead| lead == Lead::Me).await;
-        if let Some(step) = member.next_step(replicas) {
+        if let Some(step) = member.next_step() {
             tracing::info!(?step, "changing the cluster");
             if let Ok(Err(status)) = timeout(STEP_TIME, member.take(step)).await {
                 tracing::info!(error = status.message(), "that change has to wait");
@@ -80,14 +92,9 @@ impl Member {
     /// The voter that is best placed to lead after this one.
     pub(super) fn successor(&self, is_fit: impl Fn(&Peer) -> bool) -> Option<u64> {
         let roster = self.roster();
-        let stays = |node: &u64| roster.nodes.get(node).is_some_and(|it| !it.is_leaving);
-        let progress = |node| {
-            let fit = |it: &Peer| {
-                (it.is_sound() && !it.vitals.is_stopping && is_fit(it)).then_some(it.vitals.applied)
-            };
-            Some((self.has_nearly_all(node), self.peers.of(node, fit)??, node))
-        };
-        self.root.voters().into_iter().filter(stays).filter_map(progress).max().map(|it| it.2)
+        self.root.successor(|node, peer| {
+            roster.nodes.get(&node).is_some_and(|it| !it.is_leaving) && is_fit(peer)
+        })
     }
 
     /// Whether a majority of `voters` can be counted on now.
@@ -95,22 +102,13 @@ impl Member {
         voters.iter().filter(|&&node| self.peers.is_sound(node)).count() > voters.len() / 2
     }
 
-    /// On the leader: whether `node` has nearly all of the log.
-    pub(super) fn has_nearly_all(&self, node: u64) -> bool {
-        let metrics = self.root.raft.metrics();
-        let now = metrics.borrow_watched();
-        let matched = now.replication.as_ref().and_then(|all| *all.get(&node)?);
-        matched.is_some_and(|id| id.index + NEAR_ENTRIES >= now.last_log_index.unwrap_or(0))
-    }
-
-    fn next_step(&self, replicas: usize) -> Option<Step> {
+    fn next_step(&self) -> Option<Step> {
         let membership = self.root.raft.server_metrics().borrow_watched().membership_config.clone();
         let [voters] = &membership.get_joint_config()[..] else {
             // A leader before this one stopped halfway.
             return Some(Step::Members(ChangeMembers::AddVoterIds(BTreeSet::new())));
         };
         let (roster, me) = (self.roster(), self.id());
-        let with = |node| voters.iter().copied().chain([node]).collect();
         let without = |node| voters.iter().copied().filter(|&it| it != node).collect();
         let steps = roster.nodes.iter().filter_map(|(&id, node)| {
             let (is_voter, is_member) = (voters.contains(&id), membership.get_node(&id).is_some());
@@ -118,15 +116,11 @@ impl Member {
                 true => Some(self.peers.addresses.clone()),
                 false => self.peers.of(id, |it| it.is_up().then(|| it.addresses.clone())).flatten(),
             };
-            let keeps_up = || {
-                self.has_nearly_all(id)
-                    && self.peers.of(id, |it| it.is_sound() && !it.vitals.is_behind) == Some(true)
-            };
             Some(match (node.is_leaving, is_voter, is_member) {
                 (true, ..) if id == me => Step::HandOver(self.successor(|_| true)?),
-                (true, true, _) if self.has_quorum_among(&without(id)) => {
-                    Step::Members(ChangeMembers::RemoveVoters([id].into()))
-                }
+                (true, true, _) if self.has_quorum_among(&without(id)) => Step::Demote(id),
+                // It must hear of its shards' moves until the last.
+                (true, false, _) if !self.shards.is_drained(id) => return None,
                 (true, false, true) => Step::Members(ChangeMembers::RemoveNodes([id].into())),
                 (true, false, false) => Step::Forget(id),
                 _ if addresses.is_some() && addresses != node.addresses => {
@@ -135,13 +129,6 @@ impl Member {
                 (false, _, false) if self.peers.is_sound(id) => {
                     Step::Members(ChangeMembers::AddNodes([(id, EmptyNode {})].into()))
                 }
-                (false, false, true)
-                    if voters.len() < replicas
-                        && keeps_up()
-                        && self.has_quorum_among(&with(id)) =>
-                {
-                    Step::Members(ChangeMembers::AddVoterIds([id].into()))
-                }
                 _ => return None,
             })
         });
@@ -149,22 +136,35 @@ impl Member {
             self.peers.of(id, |it| it.vitals.version).unwrap_or(if id == me { VERSION } else { 0 })
         });
         let upgrade = versions.min().filter(|&all| all > roster.version).map(Step::RaiseVersion);
-        steps.chain(upgrade).next().or_else(|| {
+        let keeps_up = |id| {
+            self.root.has_nearly_all(id)
+                && self.peers.of(id, |it| it.is_sound() && !it.vitals.is_behind) == Some(true)
+        };
+        let recast = || match recast(
+            &self.shards.standings(),
+            voters,
+            self.shards.policy.replicas,
+            me,
+            keeps_up,
+        )? {
+            id if voters.contains(&id) => {
+                self.has_quorum_among(&without(id)).then_some(Step::Demote(id))
+            }
+            id => {
+                let with = voters.iter().copied().chain([id]).collect();
+                self.has_quorum_among(&with)
+                    .then(|| Step::Members(ChangeMembers::AddVoterIds([id].into())))
+            }
+        };
+        steps.chain(upgrade).next().or_else(recast).or_else(|| {
             // A leader with a full disk would refuse values that a majority has room for.
             self.root
                 .figures
                 .is_full
                 .load(Relaxed)
-                .then(|| self.relief(|peer| !peer.vitals.is_full))?
+                .then(|| self.root.relief(|peer| !peer.vitals.is_full))?
                 .map(Step::HandOver)
         })
-    }
-
-    /// A successor, if the voters that are fit make a majority without this node.
-    fn relief(&self, is_fit: impl Fn(&Peer) -> bool) -> Option<u64> {
-        let (voters, is_fit) = (self.root.voters(), |peer: &Peer| peer.is_sound() && is_fit(peer));
-        let fit = voters.iter().filter(|&&node| self.peers.of(node, is_fit) == Some(true)).count();
-        (fit > voters.len() / 2).then(|| self.successor(is_fit))?
     }
 
     async fn take(&self, step: Step) -> Result<(), Status> {
@@ -180,6 +180,14 @@ impl Member {
                 let changed = self.root.raft.change_membership(change, false).await;
                 changed.map(drop).map_err(|error| Status::aborted(error.to_string()))
             }
+            Step::Demote(id) => {
+                let changed = self
+                    .root
+                    .raft
+                    .change_membership(ChangeMembers::RemoveVoters([id].into()), true)
+                    .await;
+                changed.map(drop).map_err(|error| Status::aborted(error.to_string()))
+            }
             Step::Forget(id) => edit(Box::new(move |roster| _ = roster.nodes.remove(&id))).await,
             Step::Readdress(id, new) => {
                 edit(Box::new(move |roster| {
@@ -192,5 +200,61 @@ impl Member {
             }
             Step::HandOver(to) => self.transfer(to).await,
         }
+    }
+}
+
+/// The node that should begin or cease to vote in the root group. A voter that is dead, or shares its
+/// zone for no need, is replaced by adding its substitute first.
+fn recast(
+    nodes: &[Node],
+    voters: &BTreeSet<u64>,
+    replicas: usize,
+    me: u64,
+    keeps_up: impl Fn(u64) -> bool,
+) -> Option<u64> {
+    let (voting, others): (Vec<_>, Vec<_>) = nodes.iter().partition(|it| voters.contains(&it.id));
+    let neighbours = |node: &Node| {
+        let is_beside =
+            |it: &&&Node| it.id != node.id && !it.zone.is_empty() && it.zone == node.zone;
+        voting.iter().filter(is_beside).filter(|it| it.standing != Standing::Dead).count()
+    };
+    let harm = |node: &Node| (node.standing == Standing::Dead, neighbours(node));
+    let worst = voting.iter().filter(|it| it.id != me).max_by_key(|it| harm(it));
+    if voters.len() > replicas {
+        return worst.map(|it| it.id);
+    }
+    let fit = others
+        .into_iter()
+        .filter(|it| matches!(it.standing, Standing::Up | Standing::Full) && keeps_up(it.id));
+    let best = fit.min_by_key(|it| neighbours(it))?;
+    (voters.len() < replicas || worst.is_some_and(|it| harm(best) < harm(it))).then_some(best.id)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_voters_come_to_rest_alive_and_in_different_zones() {
+        let settle = |zones: &str, dead: u64| {
+            let node = |(id, zone): (u64, char)| Node {
+                id,
+                zone: zone.into(),
+                standing: if id == dead { Standing::Dead } else { Standing::Up },
+            };
+            let (nodes, mut voters): (Vec<_>, BTreeSet<_>) =
+                ((1..).zip(zones.chars()).map(node).collect(), [1, 2, 3].into());
+            for _ in 0..8 {
+                let Some(id) = recast(&nodes, &voters, 3, 1, |_| true) else {
+                    return Vec::from_iter(voters);
+                };
+                _ = voters.remove(&id) || voters.insert(id);
+            }
+            panic!("it never rests")
+        };
+        assert_eq!(settle("aaabc", 0), [1, 4, 5]);
+        assert_eq!(settle("aabb", 0), [1, 2, 3]);
+        assert_eq!(settle("abcab", 2), [1, 3, 5]);
+        assert_eq!(settle("abc", 2), [1, 2, 3]);
     }
 }

@@ -7,13 +7,15 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use tierkv::replica::{Description, Edit, NEVER, Part, Position, Replica};
+use tierkv::replica::{Description, Edit, NEVER, Part, Position, Slice};
 
 use super::image::Checksum;
-use super::{Keys, State, load, outlast_full_disk, put};
+use super::{Shared, State, answers, load, outlast_full_disk, put};
 use crate::base::{hooks, pb};
 
 const TABLE_BYTES: usize = 64 << 20;
+
+type Step<'a> = &'a dyn Fn() -> tierkv::Result<()>;
 
 /// A snapshot that has arrived whole.
 pub struct Staged(pb::Intent);
@@ -21,14 +23,19 @@ pub struct Staged(pb::Intent);
 impl Staged {
     /// Takes the messages after the first. Only one snapshot may be staged at a time.
     pub fn receive(
-        replica: &Replica,
+        shared: &Shared,
         summary: pb::Summary,
         messages: impl Iterator<Item = pb::SnapshotPart>,
     ) -> io::Result<Self> {
+        let Shared { replica, writer, .. } = shared;
         state_of(&summary).understood()?;
         let (mut checksum, mut is_whole) = (Checksum::default(), false);
-        let sound = messages.map_while(|message| {
-            let is_sound = checksum.add(message.part, &message.pairs) == message.checksum;
+        let sound = messages.map_while(|mut message| {
+            let mut is_sound = checksum.add(message.part, &message.pairs) == message.checksum;
+            if is_sound && shared.shard.is_some() && message.part > 0 {
+                is_sound =
+                    answers::take_in(replica, writer, std::mem::take(&mut message.pairs)).is_ok();
+            }
             is_whole = is_sound && message.is_last;
             (is_sound && !message.is_last).then_some(message)
         });
@@ -55,21 +62,69 @@ impl Staged {
     }
 
     /// It waits out a full disk unless `gives_up` is set.
-    pub fn install(
-        self,
-        replica: &Replica,
-        keys: Keys,
-        gives_up: &AtomicBool,
-    ) -> io::Result<State> {
-        let Self(mut intent) = self;
-        let summary = intent.summary.clone().unwrap_or_default();
-        let patiently = |work: &dyn Fn() -> tierkv::Result<()>| outlast_full_disk(gives_up, work);
-        if !intent.is_cleared {
+    pub fn install(self, shared: &Shared, gives_up: &AtomicBool) -> io::Result<State> {
+        let installing = &shared.writer.commons.installing;
+        *installing.lock() = Some(shared.keys.0);
+        let patiently = |work: Step| outlast_full_disk(gives_up, work);
+        if !self.0.is_cleared {
             patiently(&|| {
-                replica.write(&[put(keys.intent(), &intent)]).and_then(|()| replica.sync())
+                shared
+                    .replica
+                    .write(&[put(shared.keys.intent(), &self.0)])
+                    .and_then(|()| shared.replica.sync())
             })?;
             hooks::may_die_at("install-intent");
-            patiently(&|| replica.clear())?;
+        }
+        let state = match shared.slice() {
+            Some(slice) => self.replace_shard(shared, slice, patiently)?,
+            None => self.replace_root(shared, patiently)?,
+        };
+        *installing.lock() = None;
+        Ok(state)
+    }
+
+    /// The shard may have split since this replica last heard, so all of its old range is cleared.
+    fn replace_shard(
+        self,
+        shared: &Shared,
+        slice: &Slice,
+        patiently: impl Fn(Step) -> io::Result<()>,
+    ) -> io::Result<State> {
+        let (Self(mut intent), Shared { replica, keys, .. }) = (self, shared);
+        let mut seat: pb::Seat = load(replica, &keys.seat())?.ok_or(io::ErrorKind::NotFound)?;
+        if !std::mem::replace(&mut intent.is_cleared, true) {
+            let (range, records) =
+                (seat.extent.clone().unwrap_or_default().range(), [put(keys.intent(), &intent)]);
+            patiently(&|| slice.clear(&range, &records).and_then(|()| replica.sync()))?;
+            hooks::may_die_at("install-cleared");
+        }
+        patiently(&|| slice.ingest(0..intent.tables.len() as u64))?;
+        hooks::may_die_at("install-ingested");
+        let state = state_of(&intent.summary.unwrap_or_default());
+        seat.extent.clone_from(&state.makeup.extent);
+        let [progress, makeup] = state.records(*keys);
+        let records = [progress, makeup, put(keys.seat(), &seat), (keys.intent(), Edit::Delete)];
+        let position = state.progress.position.unwrap_or_default().into();
+        patiently(&|| slice.apply(&[], &records, position).and_then(|()| replica.sync()))?;
+        Ok(state)
+    }
+
+    fn replace_root(
+        self,
+        shared: &Shared,
+        patiently: impl Fn(Step) -> io::Result<()>,
+    ) -> io::Result<State> {
+        let (Self(mut intent), replica, keys) = (self, &shared.replica, shared.keys);
+        let summary = intent.summary.clone().unwrap_or_default();
+        let (state, old) = (state_of(&summary), shared.state.borrow().makeup.clone());
+        if !intent.is_cleared {
+            // The keys of a sharded namespace are no part of this snapshot.
+            let stays = |name: &str| {
+                old.spaces
+                    .iter()
+                    .any(|(id, it)| it.name == name && state.makeup.spaces.contains_key(id))
+            };
+            patiently(&|| replica.clear(stays))?;
             intent.is_cleared = true;
             let records = [keys.delete_answers(u64::MAX), put(keys.intent(), &intent)];
             patiently(&|| replica.write(&records).and_then(|()| replica.sync()))?;
@@ -84,7 +139,6 @@ impl Staged {
         }
         patiently(&|| replica.ingest(Part::Records, tables(summary.namespaces.len())))?;
         hooks::may_die_at("install-ingested");
-        let state = state_of(&summary);
         let [progress, makeup] = state.records(keys);
         let position = Position {
             sequence: summary.sequence,
@@ -97,12 +151,10 @@ impl Staged {
     }
 }
 
-/// Finishes what a crash interrupted, and removes the tables of any other snapshot.
-pub fn finish_installing(replica: &Replica, keys: Keys) -> io::Result<()> {
-    if let Some(intent) = load(replica, &keys.intent())? {
-        Staged(intent).install(replica, keys, &true.into())?;
-    }
-    replica.discard_staged().map_err(io::Error::other)
+/// Finishes what a crash interrupted, if anything.
+pub fn finish_installing(shared: &Shared) -> io::Result<Option<State>> {
+    let intent = load(&shared.replica, &shared.keys.intent())?;
+    intent.map(|intent| Staged(intent).install(shared, &true.into())).transpose()
 }
 
 pub fn state_of(summary: &pb::Summary) -> State {

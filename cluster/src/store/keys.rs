@@ -8,11 +8,31 @@ use crate::base::codec;
 
 pub const IDENTITY: Bytes = Bytes::from_static(b"identity");
 
+/// The number of this node's current generation of its shards' answers.
+pub const GENERATION: Bytes = Bytes::from_static(b"generation");
+
+/// Of a request to any shard: `a`, this node's generation, and the request's id.
+pub fn shard_answer(generation: u64, request: &[u8]) -> Bytes {
+    [b"a", &generation.to_be_bytes()[..], request].concat().into()
+}
+
+/// The bounds of all seats.
+pub const SEATS: (&[u8], &[u8]) = (b"s", b"t");
+
 /// Those of one group: `g`, its number, and a letter.
 #[derive(Clone, Copy, Debug)]
 pub struct Keys(pub u64);
 
 impl Keys {
+    /// This one alone lies apart from the rest, so that all seats can be read together.
+    pub fn seat(self) -> Bytes {
+        [SEATS.0, &self.0.to_be_bytes()].concat().into()
+    }
+
+    pub fn delete_all(self) -> [Record; 2] {
+        [(self.key(0, &[]), Edit::DeleteUpTo(self.key(0xff, &[]))), (self.seat(), Edit::Delete)]
+    }
+
     pub fn vote(self) -> Bytes {
         self.key(b'v', &[])
     }

@@ -16,12 +16,12 @@ use tokio::sync::watch;
 
 use super::{Keys, LogWriter, load, off_runtime, put};
 use crate::base::types::{Entry, LogId, Types, Vote};
-use crate::base::{codec, pb};
+use crate::base::{ROOT, codec, pb};
 
 /// What stays in memory of entries that have been written, for followers and for applying.
 const TAIL_BYTES: u64 = 2 << 20;
 /// A read ends with the entry that passes this.
-const READ_BYTES: usize = 256 << 10;
+const READ_BYTES: u64 = 256 << 10;
 
 #[derive(Clone)]
 pub struct Log {
@@ -86,13 +86,24 @@ impl Log {
         Ok(offset.map_or(0, |offset| self.state.lock().end_offset.saturating_sub(offset)))
     }
 
+    /// The size for a buffer of this group's that takes `most` in the root group.
+    pub fn buffer(&self, most: u64) -> u64 {
+        if self.keys.0 == ROOT { most } else { self.writer.commons.buffer(most) }
+    }
+
     /// Frees what a large entry, or a burst, has left in memory.
     pub fn trim_tail(&self) {
+        self.trim_tail_to(self.buffer(TAIL_BYTES));
+    }
+
+    pub fn trim_tail_to(&self, bytes: u64) {
         let State { tail, end_offset, .. } = &mut *self.state.lock();
-        let is_spare = |it: &mut Recent| {
-            *end_offset - it.offset > TAIL_BYTES && self.writer.has_written(it.ticket)
-        };
+        let is_spare =
+            |it: &mut Recent| *end_offset - it.offset > bytes && self.writer.has_written(it.ticket);
         while tail.pop_front_if(is_spare).is_some() {}
+        if tail.is_empty() {
+            tail.shrink_to_fit();
+        }
     }
 
     /// The first entries that it has of `range`, with their offsets, until they pass `bytes`.
@@ -188,7 +199,12 @@ impl RaftLogReader<Types> for Log {
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
-        Ok(self.find(start..end, READ_BYTES).await?.into_iter().map(|it| it.0).collect())
+        Ok(self
+            .find(start..end, self.buffer(READ_BYTES) as usize)
+            .await?
+            .into_iter()
+            .map(|it| it.0)
+            .collect())
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<Vote>> {

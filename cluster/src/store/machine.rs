@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use futures_util::{Stream, TryStreamExt};
 use openraft::RaftSnapshotBuilder;
 use openraft::storage::{EntryResponder, RaftStateMachine};
-use tierkv::replica::Replica;
+use tierkv::replica::{Replica, Slice};
 
 use super::install::{finish_installing, state_of};
 use super::{Keys, LogWriter, Outgoing, Shared, Staged, State, apply, off_runtime};
@@ -31,10 +31,20 @@ pub type Snapshot = openraft::type_config::alias::SnapshotOf<Types, Transfer>;
 pub struct Machine(pub Arc<Shared>);
 
 impl Machine {
-    pub fn open(replica: Replica, keys: Keys, writer: Arc<LogWriter>) -> io::Result<Self> {
-        finish_installing(&replica, keys)?;
+    /// Finishes installing a snapshot, if a crash interrupted that. A shard gives this replica's number too.
+    pub fn open(
+        replica: Replica,
+        keys: Keys,
+        writer: Arc<LogWriter>,
+        shard: Option<(Slice, u64)>,
+    ) -> io::Result<Self> {
         let state = State::load(&replica, keys)?;
-        Ok(Self(Arc::new(Shared::new(replica, keys, writer, state))))
+        let shared = Shared::new(replica, keys, writer, state, shard);
+        if let Some(state) = finish_installing(&shared)? {
+            shared.note_namespaces();
+            shared.state.send_replace(state);
+        }
+        Ok(Self(Arc::new(shared)))
     }
 }
 
@@ -68,7 +78,13 @@ impl RaftStateMachine<Types> for Machine {
             }
             if !entries.is_empty() {
                 let shared = self.0.clone();
-                let outcomes = off_runtime(move || apply::apply(&shared, entries)).await?;
+                let turn = match self.0.shard {
+                    Some(_) => Some(self.0.writer.commons.appliers.acquire().await),
+                    None => None,
+                };
+                let outcomes =
+                    off_runtime(move || shared.change(|| apply::apply(&shared, entries))).await?;
+                drop(turn);
                 for (responder, is_valid) in responders.into_iter().zip(outcomes) {
                     responder.into_iter().for_each(|responder| responder.send(is_valid));
                 }
@@ -91,17 +107,17 @@ impl RaftStateMachine<Types> for Machine {
         let (alone, shared) = (self.0.shut_out_readers().await, self.0.clone());
         off_runtime(move || {
             shared.marks.send_replace(None);
-            let installed =
-                staged.install(&shared.replica, shared.keys, shared.writer.is_stopping());
+            let installed = shared.change(|| staged.install(&shared, shared.writer.is_stopping()));
             // Half of a snapshot must never be read.
-            let Ok(state) = installed else {
-                return installed.map(drop).inspect_err(|_| std::mem::forget(alone));
-            };
+            let state = installed.inspect_err(|_| shared.forbid_reading())?;
             shared.note_namespaces();
             shared.snapshots_installed.fetch_add(1, Relaxed);
-            // In this order, so that a read that waits for the state may go on at once.
-            drop(alone);
-            shared.state.send_replace(state);
+            // Whoever sees the new state may read at once, and no reader sees the old one.
+            shared.state.send_modify(|old| {
+                *old = state;
+                drop(alone);
+            });
+            shared.writer.commons.changed.notify_one();
             Ok(())
         })
         .await

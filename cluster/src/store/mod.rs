@@ -1,11 +1,14 @@
 //! What a replica keeps in the node's database: its vote, its log, and the state that follows from it.
 
+mod answers;
 mod apply;
+mod commons;
 mod image;
 mod install;
 mod keys;
 mod log;
 mod machine;
+mod seats;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -19,11 +22,13 @@ use prost::Message;
 use tierkv::ErrorKind;
 use tierkv::replica::Replica;
 
+pub use self::answers::forget_old_answers;
 pub use self::image::{Outgoing, hash};
 pub use self::install::{Staged, state_of};
 pub use self::keys::{IDENTITY, Keys, put};
 pub use self::log::Log;
 pub use self::machine::{Machine, Snapshot, Transfer};
+pub use self::seats::{FIRST_EPOCH, erase, erase_all, first_records, seats};
 pub use self::state::{Reading, Shared, State};
 pub use self::writer::LogWriter;
 use crate::base::codec;

@@ -2,15 +2,15 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 
 use parking_lot::Mutex;
-use tierkv::replica::{Image, Record, Replica};
+use tierkv::replica::{Image, Position, Record, Replica, Slice};
 use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock, watch};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
-use super::{Keys, LogWriter, load, put};
+use super::{Keys, LogWriter, answers, load, put};
 use crate::base::types::{LogId, StoredMembership};
 use crate::base::{VERSION, pb};
 
@@ -54,26 +54,49 @@ impl State {
         self.makeup.roster.as_ref()
     }
 
+    pub fn is_dropping(&self, name: &str) -> bool {
+        self.makeup.dropped.iter().any(|it| it.name == name)
+    }
+
+    /// What a shard is, once its replica has data.
+    pub fn shard(&self, group: u64) -> Option<pb::Shard> {
+        let membership = self.membership();
+        Some(pb::Shard {
+            group,
+            extent: Some(self.makeup.extent.clone()?),
+            epoch: self.makeup.epoch,
+            voters: membership.voter_ids().collect(),
+            learners: membership.membership().learner_ids().collect(),
+        })
+    }
+
     pub fn membership(&self) -> StoredMembership {
         let membership = self.makeup.membership.clone().map(Into::into).unwrap_or_default();
         StoredMembership::new(self.makeup.membership_id.map(LogId::from), membership)
     }
 }
 
+pub type Mark = (u64, Image, Option<pb::Extent>);
+
 /// What the state machine shares with the rest of its group.
 pub struct Shared {
+    /// Set for a shard, with this replica's number.
+    pub shard: Option<(Slice, u64)>,
     pub replica: Replica,
     pub keys: Keys,
     pub writer: Arc<LogWriter>,
     /// Changes once the data has.
     pub state: watch::Sender<State>,
-    /// The view that the last mark left, with its index.
-    pub marks: watch::Sender<Option<Arc<(u64, Image)>>>,
+    /// The view that the last mark left, with its index and the shard's extent.
+    pub marks: watch::Sender<Option<Arc<Mark>>>,
     pub snapshots_installed: AtomicU64,
     /// Set before `state` tells of such a namespace.
     pub has_expiring_keys: AtomicBool,
     readers: Arc<RwLock<()>>,
     interruption: Mutex<CancellationToken>,
+    /// Held while the data changes. It is false once the replica is to be erased.
+    may_change: Mutex<bool>,
+    is_retired: AtomicBool,
 }
 
 /// Leave to read the replica. A snapshot waits for this to be dropped before it replaces the data.
@@ -91,9 +114,21 @@ impl Reading {
 }
 
 impl Shared {
-    pub fn new(replica: Replica, keys: Keys, writer: Arc<LogWriter>, state: State) -> Self {
+    pub fn new(
+        replica: Replica,
+        keys: Keys,
+        writer: Arc<LogWriter>,
+        state: State,
+        shard: Option<(Slice, u64)>,
+    ) -> Self {
         Self {
-            has_expiring_keys: replica.has_expiring_keys().into(),
+            has_expiring_keys: shard
+                .as_ref()
+                .map_or_else(|| replica.has_expiring_keys(), |it| it.0.has_ttl())
+                .into(),
+            shard,
+            may_change: true.into(),
+            is_retired: false.into(),
             replica,
             keys,
             writer,
@@ -106,7 +141,38 @@ impl Shared {
     }
 
     pub(super) fn note_namespaces(&self) {
-        self.has_expiring_keys.store(self.replica.has_expiring_keys(), Relaxed);
+        if self.shard.is_none() {
+            self.has_expiring_keys.store(self.replica.has_expiring_keys(), Relaxed);
+        }
+    }
+
+    pub fn slice(&self) -> Option<&Slice> {
+        self.shard.as_ref().map(|it| &it.0)
+    }
+
+    pub fn position(&self) -> Position {
+        self.slice().map_or_else(|| self.replica.position(), Slice::position)
+    }
+
+    pub fn image(&self) -> Image {
+        self.slice().map_or_else(|| self.replica.image(), Slice::image)
+    }
+
+    pub(super) fn change<T>(&self, work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        let may_change = self.may_change.lock();
+        if *may_change { work() } else { Err(io::Error::other("the replica has been removed")) }
+    }
+
+    /// Once this returns, the replica is never read or changed again. Views of it stay good.
+    pub async fn retire(self: &Arc<Self>) {
+        let shared = self.clone();
+        let _ = tokio::task::spawn_blocking(move || *shared.may_change.lock() = false).await;
+        self.forbid_reading();
+        drop(self.shut_out_readers().await);
+    }
+
+    pub(super) fn forbid_reading(&self) {
+        self.is_retired.store(true, SeqCst);
     }
 
     pub fn forget_mark(&self, index: u64) {
@@ -115,6 +181,9 @@ impl Shared {
 
     pub fn reading(&self) -> Result<Reading, Status> {
         let guard = self.readers.clone().try_read_owned().map_err(|_| replacing())?;
+        if self.is_retired.load(SeqCst) {
+            return Err(Status::unavailable("this node's replica can no longer be read"));
+        }
         Ok(Reading { _guard: guard, interruption: self.interruption.lock().clone() })
     }
 
@@ -127,6 +196,9 @@ impl Shared {
 
     /// What is remembered of a request, by a replica that is in `generation` or about to be.
     pub fn answer(&self, generation: u64, request: &[u8]) -> io::Result<Option<pb::Answer>> {
+        if self.shard.is_some() {
+            return answers::find(&self.replica, &self.writer, request);
+        }
         match load(&self.replica, &self.keys.answer(generation, request))? {
             None if generation > 0 => {
                 load(&self.replica, &self.keys.answer(generation - 1, request))

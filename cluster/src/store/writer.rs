@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use tierkv::replica::{Edit, Record, Replica};
 use tokio::sync::{oneshot, watch};
 
+use super::commons::Commons;
 use super::outlast_full_disk;
 
 /// One round takes jobs until it has this much.
@@ -27,6 +28,7 @@ struct Job {
 
 /// Its queue is bounded by those who fill it: see [`until_under`](Self::until_under).
 pub struct LogWriter {
+    pub commons: Commons,
     /// With the last ticket.
     queue: Mutex<(mpsc::Sender<Job>, u64)>,
     figures: Arc<Figures>,
@@ -55,6 +57,7 @@ struct Figures {
 impl LogWriter {
     /// The thread ends when this is dropped.
     pub fn start(replica: Replica) -> io::Result<Arc<Self>> {
+        let commons = Commons::load(&replica)?;
         let (sender, jobs) = mpsc::channel();
         let figures = Arc::new(Figures {
             written: watch::Sender::new(0),
@@ -67,6 +70,7 @@ impl LogWriter {
         let thread = std::thread::Builder::new().name("tierkv-log".into());
         let thread = thread.spawn(move || run(&replica, &jobs, &own))?;
         Ok(Arc::new(Self {
+            commons,
             queue: Mutex::new((sender, 0)),
             figures,
             _thread: Joined(Some(thread)),

@@ -68,7 +68,8 @@ async fn a_cluster_of_a_newer_version_is_refused() {
     let refusal = stores(replica.clone(), Keys(ROOT)).err().unwrap();
     assert!(refusal.to_string().contains("version 2"), "{refusal}");
     let summary = pb::Summary { makeup: Some(makeup), ..Default::default() };
-    let refusal = Staged::receive(&replica, summary, std::iter::empty()).err().unwrap();
+    let refusal =
+        Staged::receive(&open(&disk(0)).unwrap().1.0, summary, std::iter::empty()).err().unwrap();
     assert!(refusal.to_string().contains("version 2"), "{refusal}");
 }
 
@@ -86,7 +87,7 @@ fn a_snapshot_that_is_damaged_or_cut_short_is_refused() {
         })
         .unwrap();
     let is_refused = |parts: Vec<_>| {
-        Staged::receive(&target.0.replica, outgoing.summary.clone(), parts.into_iter()).is_err()
+        Staged::receive(&target.0, outgoing.summary.clone(), parts.into_iter()).is_err()
     };
     for missing in 0..parts.len() {
         assert!(is_refused([&parts[..missing], &parts[missing + 1..]].concat()), "{missing}");
@@ -95,26 +96,33 @@ fn a_snapshot_that_is_damaged_or_cut_short_is_refused() {
     assert!(is_refused(parts));
 }
 
-/// Each line of the fixture is a name and a message in hexadecimal.
+/// Each line of a fixture is a name and a message in hexadecimal.
+fn pinned<M: Message + Default + PartialEq + Debug>(text: &str, name: &str, message: M) {
+    let now = hex::encode(message.encode_to_vec());
+    let line = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+    let Some(line) = line else { panic!("the fixture lacks the line: {name} {now}") };
+    assert_eq!(M::decode(&*hex::decode(line).unwrap()).unwrap(), message, "{name}");
+}
+
 #[test]
 fn messages_keep_their_encoding() {
     let text = std::fs::read_to_string(fixture("messages-1.txt")).unwrap_or_default();
-    fn pinned<M: Message + Default + PartialEq + Debug>(text: &str, name: &str, message: M) {
-        let now = hex::encode(message.encode_to_vec());
-        let line = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
-        let Some(line) = line else { panic!("the fixture lacks the line: {name} {now}") };
-        assert_eq!(M::decode(&*hex::decode(line).unwrap()).unwrap(), message, "{name}");
-    }
     let (id, ballot) = (
         Some(pb::LogId { term: 2, node: 3, index: 4 }),
         Some(pb::Ballot { term: 5, node: 6, is_won: true }),
     );
-    let addresses = Some(pb::Addresses { peer: "p:1".into(), client: "c:2".into() });
+    let addresses =
+        Some(pb::Addresses { peer: "p:1".into(), client: "c:2".into(), ..Default::default() });
     let node = pb::Node { addresses: addresses.clone(), ticket: 7, is_leaving: true };
     let roster = pb::Roster { version: 1, next_node: 9, nodes: [(8, node.clone())].into() };
     let membership =
         pb::Membership { voters: vec![pb::Voters { nodes: vec![1, 2] }], nodes: vec![1, 2, 3] };
-    let namespace = pb::Namespace { name: "n".into(), ttl: true, values: "inline".into() };
+    let namespace = pb::Namespace {
+        name: "n".into(),
+        ttl: true,
+        values: "inline".into(),
+        ..Default::default()
+    };
     let edits = [
         None,
         Some(pb::effect::Edit::Value("v".into())),
@@ -126,7 +134,7 @@ fn messages_keep_their_encoding() {
         edit,
         expiry_ms: Some(10),
     });
-    let answer = Some(pb::Answer { sequence: Some(11), first_attempt: 12 });
+    let answer = Some(pb::Answer { sequence: Some(11), first_attempt: 12, ..Default::default() });
     let writes = vec![pb::Write { effects: effects.into(), request: "r".into(), answer }];
     use pb::command::Change::{Drop, Establish, Mark, Roster};
     let changes = [
@@ -140,7 +148,15 @@ fn messages_keep_their_encoding() {
         pinned(
             &text,
             name,
-            pb::Command { term: 1, number: 2, time_ms: 3, forgets_answers: true, writes, change },
+            pb::Command {
+                term: 1,
+                number: 2,
+                time_ms: 3,
+                forgets_answers: true,
+                writes,
+                change,
+                ..Default::default()
+            },
         );
     }
     let payloads = [
@@ -152,7 +168,14 @@ fn messages_keep_their_encoding() {
     pinned(
         &text,
         "append",
-        pb::AppendRequest { group: 1, ballot, previous: id, entries, committed: None },
+        pb::AppendRequest {
+            group: 1,
+            ballot,
+            previous: id,
+            entries,
+            committed: None,
+            ..Default::default()
+        },
     );
     use pb::append_response::Outcome::{Conflict, Higher, Matched};
     for (name, outcome) in [
@@ -165,10 +188,21 @@ fn messages_keep_their_encoding() {
     pinned(
         &text,
         "vote",
-        pb::VoteRequest { group: 1, ballot, last: id, is_pre_vote: true, is_transfer: false },
+        pb::VoteRequest {
+            group: 1,
+            ballot,
+            last: id,
+            is_pre_vote: true,
+            is_transfer: false,
+            ..Default::default()
+        },
     );
     pinned(&text, "voted", pb::VoteResponse { ballot, is_granted: true, last: id });
-    pinned(&text, "transfer", pb::TransferRequest { group: 1, ballot, to: 2, last: id });
+    pinned(
+        &text,
+        "transfer",
+        pb::TransferRequest { group: 1, ballot, to: 2, last: id, ..Default::default() },
+    );
     pinned(
         &text,
         "hello",
@@ -200,11 +234,17 @@ fn messages_keep_their_encoding() {
     pinned(&text, "hash", pb::HashRequest { group: 1, index: 2 });
     pinned(&text, "hashed", pb::HashResponse { hash: "h".into(), keys: 2 });
     let summary = Some(pb::Summary {
-        progress: Some(pb::Progress { applied: id, commands: 1, generation: 2 }),
+        progress: Some(pb::Progress {
+            applied: id,
+            commands: 1,
+            generation: 2,
+            ..Default::default()
+        }),
         makeup: Some(pb::Makeup {
             membership_id: id,
             membership: Some(membership),
             roster: Some(roster),
+            ..Default::default()
         }),
         sequence: 3,
         time_ms: 4,
@@ -221,6 +261,50 @@ fn messages_keep_their_encoding() {
     pinned(
         &text,
         "snapshot",
-        pb::SnapshotPart { group: 1, ballot, summary, part: 2, pairs, checksum, is_last: true },
+        pb::SnapshotPart {
+            group: 1,
+            ballot,
+            summary,
+            part: 2,
+            pairs,
+            checksum,
+            is_last: true,
+            ..Default::default()
+        },
     );
+}
+
+#[test]
+fn the_messages_of_shards_keep_their_encoding() {
+    let text = &std::fs::read_to_string(fixture("shards-1/messages.txt")).unwrap();
+    let extent = Some(pb::Extent { space: 1, start: "a".into(), end: "b".into() });
+    let shard = Some(pb::Shard {
+        group: 2,
+        extent: extent.clone(),
+        epoch: 3,
+        voters: vec![4],
+        learners: vec![5],
+    });
+    pinned(text, "seat", pb::Seat { group: 1, replica: 2, epoch: 3, extent: extent.clone() });
+    pinned(text, "reshape", pb::ReshapeRequest { group: 1, add: 2, remove: 3, lead: 4 });
+    let led =
+        [(1, pb::Led { shard: shard.clone(), term: 2, bytes: 3, calls_per_second: 4 })].into();
+    let holdings = Some(pb::Holdings { version: 5, led });
+    pinned(text, "vitals", pb::Vitals { holdings, swept: 6, ..Default::default() });
+    let replicas = vec![pb::Hashed { node: 1, hash: None, problem: "p".into() }];
+    pinned(text, "compared", pb::Comparison { shard, index: 2, replicas });
+    let at = Some(pb::Bookmark { group: 1, index: 2, commands: 3, sequence: 4 });
+    pinned(text, "changes", pb::ChangesRequest { after: at, extent, most_bytes: 5 });
+    let (commits, split) = (
+        vec![pb::Commit { sequence: 6, effects: Vec::new() }],
+        Some(pb::Split { key: "k".into(), child: 7 }),
+    );
+    pinned(text, "changed", pb::ChangesResponse { commits, reached: at, split, needed_bytes: 8 });
+    pinned(text, "deleted", pb::Deleted { sequence: 1, end: "e".into() });
+    let dropped = vec![pb::Dropped {
+        name: "n".into(),
+        index: 1,
+        voters: vec![pb::Voters { nodes: vec![2] }],
+    }];
+    pinned(text, "dropped", pb::Makeup { dropped, ..Default::default() });
 }

@@ -2,6 +2,7 @@
 
 mod formats;
 mod power_loss;
+mod shards;
 mod suite;
 
 use std::io;
@@ -25,6 +26,10 @@ fn disk(seed: u64) -> SimDisk {
 
 /// Small enough that a little data flushes, compacts, is striped and wraps the ring.
 fn open(disk: &SimDisk) -> io::Result<(Log, Machine)> {
+    stores(open_replica(disk)?, KEYS)
+}
+
+fn open_replica(disk: &SimDisk) -> io::Result<Replica> {
     let disk = disk.clone();
     let options = Options::new()
         .memory(64 << 20)
@@ -38,12 +43,12 @@ fn open(disk: &SimDisk) -> io::Result<(Log, Machine)> {
     if !replica.is_member().map_err(io::Error::other)? {
         replica.become_member(&[], Position::default()).map_err(io::Error::other)?;
     }
-    stores(replica, KEYS)
+    Ok(replica)
 }
 
 fn stores(replica: Replica, keys: Keys) -> io::Result<(Log, Machine)> {
     let writer = LogWriter::start(replica.clone())?;
-    let machine = Machine::open(replica.clone(), keys, writer.clone())?;
+    let machine = Machine::open(replica.clone(), keys, writer.clone(), None)?;
     Ok((Log::open(replica, keys, writer)?, machine))
 }
 
@@ -58,7 +63,5 @@ fn carry(from: &Outgoing, to: &Machine) -> io::Result<Transfer> {
         parts.push(part);
         Ok(())
     })?;
-    Ok(Transfer::Incoming(
-        Staged::receive(&to.0.replica, from.summary.clone(), parts.into_iter())?.into(),
-    ))
+    Ok(Transfer::Incoming(Staged::receive(&to.0, from.summary.clone(), parts.into_iter())?.into()))
 }

@@ -49,7 +49,7 @@ fn entry(index: u64) -> Entry {
         pb::Effect { namespace: namespace.into(), key: vec![key].into(), edit, expiry_ms }
     };
     let effects = (0..if command.change.is_some() { 0 } else { 3 }).map(effect).collect();
-    let answer = Some(pb::Answer { sequence: Some(index), first_attempt: 0 });
+    let answer = Some(pb::Answer { sequence: Some(index), ..Default::default() });
     command.writes.push(pb::Write {
         effects,
         request: index.to_be_bytes().to_vec().into(),
@@ -59,7 +59,7 @@ fn entry(index: u64) -> Entry {
 }
 
 fn hash_of(machine: &Machine) -> Bytes {
-    hash(&machine.0.replica.image(), KEYS, || true).unwrap().hash
+    hash(&machine.0.replica.image(), KEYS, None, || true).unwrap().hash
 }
 
 /// A replica that never fails, and its hash after each entry.

@@ -84,8 +84,8 @@ pub async fn accept_peers(listener: TcpListener, node: Arc<Node>, service: Arc<S
             let serve = async {
                 keep_alive(&socket)?;
                 let Some(socket) = node.serve_peer(socket).await? else { return Ok(()) };
-                let (allowance, window) =
-                    (service.admission.allowance(), service.limits.stream_window);
+                let admission = service.peer_admission.as_ref().unwrap_or(&service.admission);
+                let (allowance, window) = (admission.allowance(), service.limits.stream_window);
                 let stop = service.stopping.cancelled();
                 serve_connection(socket, allowance, window, Forwarded(service.clone()), stop).await
             };

@@ -19,6 +19,7 @@ use super::{
     format::{Data, Range},
     output::Output,
     progress::Progress,
+    shards::{ListShards, ShardingFlags, Split, describe_sharding},
     table::size,
 };
 
@@ -30,6 +31,10 @@ pub enum Namespace {
     Create(Remote<CreateNamespace>),
     /// Show or change where a namespace stores its values
     Configure(Remote<ConfigureNamespace>),
+    /// Show the shards of a sharded namespace, and where they are
+    Shards(Remote<ListShards>),
+    /// Split a sharded namespace at these keys, ahead of a load
+    Split(Remote<Split>),
     /// Remove a namespace with all of its keys
     Drop(Remote<DropNamespace>),
 }
@@ -40,6 +45,8 @@ impl Namespace {
             Self::List(command) => command.run(),
             Self::Create(command) => command.run(),
             Self::Configure(command) => command.run(),
+            Self::Shards(command) => command.run(),
+            Self::Split(command) => command.run(),
             Self::Drop(command) => command.run(),
         }
     }
@@ -54,8 +61,11 @@ pub struct ListNamespaces {
 impl RemoteCommand for ListNamespaces {
     async fn run(self, client: Client) -> Result<()> {
         client.namespaces().await?.into_iter().try_for_each(|namespace| {
-            let line = escape(namespace.name.as_bytes()) + if namespace.ttl { "\tttl" } else { "" };
-            self.output.print(json!({ "name": namespace.name, "ttl": namespace.ttl }), line)
+            let mut line =
+                escape(namespace.name.as_bytes()) + if namespace.ttl { "\tttl" } else { "" };
+            let mut json = json!({ "name": namespace.name, "ttl": namespace.ttl });
+            describe_sharding(namespace.sharding.as_ref(), &mut json, &mut line);
+            self.output.print(json, line)
         })
     }
 }
@@ -67,6 +77,8 @@ pub struct CreateNamespace {
     /// Let its keys expire; this cannot be changed later
     #[arg(long)]
     ttl: bool,
+    #[command(flatten)]
+    sharding: ShardingFlags,
     /// Where values of 512 bytes and up are stored [default: the server's --values]
     #[arg(long, ignore_case = true)]
     values: Option<Values>,
@@ -94,9 +106,10 @@ impl From<Values> for ValuePlacement {
 
 impl RemoteCommand for CreateNamespace {
     async fn run(self, client: Client) -> Result<()> {
-        match self.ttl {
-            true => client.create_ttl_namespace(&self.name).await?,
-            false => client.create_namespace(&self.name).await?,
+        match self.sharding.sharding() {
+            Some(rules) => client.create_sharded_namespace(&self.name, self.ttl, rules).await?,
+            None if self.ttl => client.create_ttl_namespace(&self.name).await?,
+            None => client.create_namespace(&self.name).await?,
         };
         if let Some(values) = self.values {
             let placed = client.place_values(&self.name, values.into()).await;

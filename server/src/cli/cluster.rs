@@ -8,20 +8,21 @@ use tierkv_proto::{Client, v1};
 use super::{
     connection::{Remote, RemoteCommand},
     escapes::escape,
-    exit::No,
     offline::Database,
     output::Output,
     progress::Progress,
+    shards::{shard_json, shard_table},
     table::{count, table},
+    verify::Verify,
 };
 
 #[derive(Subcommand)]
 pub enum Cluster {
     /// Start a cluster from one node, with the data that it has
     Init(Remote<Init>),
-    /// Show the nodes, as the one that is asked sees them
+    /// Show the nodes and shards, as the node that is asked sees them
     Status(Remote<Status>),
-    /// Remove a node for good, unless that would lose the quorum
+    /// Move a node's shards away and remove it for good, unless that would lose the quorum
     Remove(Remote<Remove>),
     /// Make a voter the leader
     Transfer(Remote<Transfer>),
@@ -31,7 +32,7 @@ pub enum Cluster {
     ///
     /// Writes that this node had not received are lost. The old members can never join it as they
     /// are: have them join with empty directories.
-    Recover(Database),
+    Recover(Recover),
 }
 
 impl Cluster {
@@ -42,14 +43,7 @@ impl Cluster {
             Self::Remove(command) => command.run(),
             Self::Transfer(command) => command.run(),
             Self::Verify(command) => command.run(),
-            Self::Recover(database) => {
-                let (dir, options) = database.resolve()?;
-                let (cluster, node) = tierkv_cluster::recover(&dir, options)?;
-                let text = format!(
-                    "Node {node} is now the only node of cluster {cluster}. Start it as before."
-                );
-                database.output.print(json!({ "cluster_id": cluster, "node": node }), text)
-            }
+            Self::Recover(command) => command.run(),
         }
     }
 }
@@ -78,22 +72,24 @@ pub struct Status {
 
 impl RemoteCommand for Status {
     async fn run(self, client: Client) -> Result<()> {
-        let v1::ClusterStatusResponse { cluster_id, version, term, nodes } =
+        let v1::ClusterStatusResponse { cluster_id, version, term, nodes, shards } =
             client.cluster_status().await?;
         let described = nodes.iter().map(|node| {
             json!({
                 "id": node.id, "address": node.address, "peer_address": node.peer_address,
                 "up": node.up, "voter": node.voter, "leader": node.leader, "replicas": node.replicas,
                 "applied": node.applied, "problem": Some(&node.problem).filter(|it| !it.is_empty()),
+                "zone": Some(&node.zone).filter(|it| !it.is_empty()),
             })
         });
         let json = json!({
             "cluster_id": cluster_id, "version": version, "term": term,
-            "nodes": described.collect::<Vec<_>>(), "shards": [],
+            "nodes": described.collect::<Vec<_>>(),
+            "shards": shards.iter().map(shard_json).collect::<Vec<_>>(),
         });
 
         let mut rows = vec![
-            ["Node", "address", "peer address", "role", "state", "applied"]
+            ["Node", "address", "peer address", "role", "state", "applied", "replicas", "zone"]
                 .map(String::from)
                 .to_vec(),
         ];
@@ -107,13 +103,15 @@ impl RemoteCommand for Status {
                 "learner"
             };
             let state = if node.up { "up" } else { "down" };
-            let cells = [
+            let cells: [&str; 8] = [
                 &node.id.to_string(),
                 &node.address,
                 &node.peer_address,
                 role,
                 state,
                 &count(node.applied),
+                &node.replicas.to_string(),
+                if node.zone.is_empty() { "-" } else { node.zone.as_str() },
             ];
             rows.push(cells.map(plain).to_vec());
             if !node.problem.is_empty() {
@@ -122,6 +120,9 @@ impl RemoteCommand for Status {
         }
         if !nodes.iter().any(|node| node.leader) {
             notes += "This node can reach no leader.\n";
+        }
+        if !shards.is_empty() {
+            notes += &format!("\n{}", shard_table(&shards, escape));
         }
         let text = format!(
             "Cluster {cluster_id}, version {version}, term {term}\n{}{notes}",
@@ -157,38 +158,21 @@ impl RemoteCommand for Transfer {
 }
 
 #[derive(Args)]
-pub struct Verify {
+pub struct Recover {
+    /// Go on even if this node lacks some shards, whose keys are then lost
+    #[arg(long)]
+    discard_missing_shards: bool,
     #[command(flatten)]
-    output: Output,
+    database: Database,
 }
 
-impl RemoteCommand for Verify {
-    async fn run(self, client: Client) -> Result<()> {
-        let progress = Progress::start("Hashing");
-        let v1::VerifyReplicasResponse { index, replicas } = client.verify_replicas().await?;
-        drop(progress);
-        let hashes: Vec<_> =
-            replicas.iter().filter(|it| it.problem.is_empty()).map(|it| &it.hash).collect();
-        let verdict = match hashes.windows(2).all(|pair| pair[0] == pair[1]) {
-            false => Err("the replicas differ. Remove the odd one, and have it join again empty"),
-            true if hashes.len() < replicas.len() => Err("not every replica could be compared"),
-            true => Ok(()),
-        };
-        let lines = replicas.iter().map(|it| match it.problem.is_empty() {
-            true => {
-                format!("Node {}: {} keys, {}\n", it.node, count(it.keys), hex::encode(&it.hash))
-            }
-            false => format!("Node {}: {}\n", it.node, plain(&it.problem)),
-        });
-        let ending =
-            verdict.map_or(String::new(), |()| format!("The replicas are equal at index {index}."));
-        let described = replicas.iter().map(|it| {
-            let problem = Some(&it.problem).filter(|it| !it.is_empty());
-            json!({ "node": it.node, "hash": hex::encode(&it.hash), "keys": it.keys, "problem": problem })
-        });
-        let json = json!({ "index": index, "equal": verdict.is_ok(), "replicas": described.collect::<Vec<_>>() });
-        self.output.print(json, lines.chain([ending]).collect::<String>().trim_end())?;
-        Ok(verdict.map_err(|why| No(why.into()))?)
+impl Recover {
+    fn run(self) -> Result<()> {
+        let (dir, options) = self.database.resolve()?;
+        let (cluster, node) = tierkv_cluster::recover(&dir, options, self.discard_missing_shards)?;
+        let text =
+            format!("Node {node} is now the only node of cluster {cluster}. Start it as before.");
+        self.database.output.print(json!({ "cluster_id": cluster, "node": node }), text)
     }
 }
 

@@ -5,7 +5,7 @@ use std::{
     os::unix::ffi::OsStrExt,
 };
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use bytes::Bytes;
 use clap::Args;
 use serde_json::{Map, Value};
@@ -36,6 +36,15 @@ pub struct Data {
 impl Data {
     pub fn scope(&self, client: &Client) -> Client {
         client.with_namespace(self.namespace.clone().unwrap_or_default())
+    }
+
+    /// For a subcommand that takes its namespace as an argument.
+    pub fn scope_named(&self, client: &Client, name: &str) -> Result<Client> {
+        ensure!(
+            self.namespace.as_deref().is_none_or(|flag| flag == name),
+            Usage("--namespace and the argument name different namespaces".into())
+        );
+        Ok(client.with_namespace(name))
     }
 
     pub fn parse(&self, argument: &OsStr) -> Result<Bytes> {

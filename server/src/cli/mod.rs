@@ -14,8 +14,10 @@ mod offline;
 mod output;
 mod progress;
 mod read;
+mod shards;
 mod stats;
 mod table;
+mod verify;
 mod write;
 
 use std::{io::Write, process::ExitCode};
@@ -58,7 +60,7 @@ enum Command {
     /// Print the value of a key
     ///
     /// Into a pipe or a file, one value is written exactly, with no newline after it. Several keys
-    /// are read from one consistent view and printed as by `scan`.
+    /// are read from one consistent view, or one of each shard, and printed as by `scan`.
     Get(Remote<read::Get>),
     /// Store a key
     Put(Remote<write::Put>),
@@ -72,13 +74,15 @@ enum Command {
     /// Print changes as they are committed
     Watch(Remote<read::Watch>),
     /// Write a namespace or a range to standard output, as JSON lines from one snapshot
+    ///
+    /// A sharded namespace is read from one view of each shard.
     Export(Remote<export::Export>),
     /// Load an export, or CSV, TSV or `ldb dump` text
     ///
     /// A first row of `key` and `value` is a header. Keys that exist are overwritten, so an import
     /// that was cut short can be repeated.
     Import(Remote<import::Import>),
-    /// List, create or drop namespaces
+    /// List, create, split or drop namespaces
     #[command(subcommand)]
     Namespace(admin::Namespace),
     /// Show what a server holds and has done

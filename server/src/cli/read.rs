@@ -2,18 +2,20 @@
 
 use std::{
     ffi::OsString,
-    io::{BufWriter, IsTerminal, Write, stdout},
+    io::{BufWriter, IsTerminal, Write, stderr, stdout},
+    path::Path,
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
 use clap::Args;
 use serde_json::{Map, Value, json};
-use tierkv_proto::{Client, KeyRange, v1::event::Kind};
+use tierkv_proto::{Client, Entries, KeyRange, v1::event::Kind};
 
 use super::{
     connection::RemoteCommand,
     escapes::escape,
-    exit::{Hint, No},
+    exit::{Hint, No, Usage},
     format::{Data, Range},
 };
 
@@ -96,6 +98,9 @@ pub struct Scan {
     /// Resume after this key, written as an earlier scan printed it
     #[arg(long, value_name = "KEY")]
     after: Option<OsString>,
+    /// In a sharded namespace, end with a cursor for `watch --cursor`: on standard error, or as a last line of JSON
+    #[arg(long, conflicts_with_all = ["limit", "after"])]
+    with_cursor: bool,
     #[command(flatten)]
     data: Data,
 }
@@ -106,6 +111,7 @@ impl RemoteCommand for Scan {
         let mut scan = tierkv_proto::Scan::range(self.range.parse(data)?)
             .limit(self.limit.unwrap_or(0))
             .reverse(self.reverse)
+            .with_cursor(self.with_cursor)
             .keys_only(self.keys_only || self.count);
         if let Some(key) = &self.after {
             scan = scan.resume_after(data.parse_printed(key)?);
@@ -117,7 +123,8 @@ impl RemoteCommand for Scan {
                 count += 1;
             }
             let text = if data.json { json!({ "count": count }) } else { json!(count) };
-            return Ok(writeln!(stdout(), "{text}")?);
+            writeln!(stdout(), "{text}")?;
+            return self.print_cursor(&entries);
         }
         let mut out = BufWriter::new(stdout().lock());
         while let Some(entry) = entries.next().await? {
@@ -127,6 +134,21 @@ impl RemoteCommand for Scan {
         out.flush()?;
         if entries.has_more() && stdout().is_terminal() {
             eprintln!("There are more keys: go on with --after and the last key.");
+        }
+        self.print_cursor(&entries)
+    }
+}
+
+impl Scan {
+    fn print_cursor(&self, entries: &Entries) -> Result<()> {
+        if !self.with_cursor {
+            return Ok(());
+        }
+        let line = cursor_line(&self.data, &entries.cursor().context("the server gave no cursor")?);
+        match self.data.json {
+            true => writeln!(stdout(), "{line}")?,
+            // On standard output it would pass for a key and its value.
+            false => writeln!(stderr(), "{line}")?,
         }
         Ok(())
     }
@@ -142,6 +164,12 @@ pub struct Watch {
     /// Begin after this sequence number instead of now
     #[arg(long, value_name = "SEQUENCE")]
     after: Option<u64>,
+    /// In a sharded namespace, begin at this cursor from `scan` or `watch`; @FILE reads it from a file
+    #[arg(long, conflicts_with = "after", value_parser = parse_cursor)]
+    cursor: Option<Bytes>,
+    /// In a sharded namespace, also print cursors from which to resume
+    #[arg(long, conflicts_with = "after")]
+    with_cursor: bool,
     /// Stop after this many changes
     #[arg(short, long, value_name = "COUNT")]
     limit: Option<u64>,
@@ -157,10 +185,24 @@ impl RemoteCommand for Watch {
             None => self.range.parse(data)?,
         };
         let client = data.scope(&client);
-        let mut watcher = match self.after {
-            Some(sequence) => client.watch_after(range, sequence).await?,
-            None => client.watch(range).await?,
+        let mut watcher = match (self.after, self.cursor.clone()) {
+            (Some(sequence), _) => client.watch_after(range, sequence).await.map_err(advise)?,
+            (None, Some(cursor)) => client.watch_from(range, cursor).await?,
+            (None, None) => client.watch(range).await?,
         };
+        ensure!(
+            !self.with_cursor || watcher.cursor().is_some(),
+            Usage("--with-cursor needs a sharded namespace; others resume with --after".into())
+        );
+        let mut printed: Option<Bytes> = None;
+        let mut print_if_new = |cursor: Option<Bytes>| -> Result<()> {
+            if self.with_cursor && cursor != printed {
+                writeln!(stdout(), "{}", cursor_line(data, cursor.as_deref().unwrap_or_default()))?;
+                printed = cursor;
+            }
+            Ok(())
+        };
+        print_if_new(watcher.cursor())?;
         for _ in 0..self.limit.filter(|&limit| limit > 0).unwrap_or(u64::MAX) {
             let event = watcher.next().await?;
             let (kind, detail) = match event.kind() {
@@ -182,8 +224,36 @@ impl RemoteCommand for Watch {
                 let change = entry_line(data, &event.key, detail.map(|(_, bytes)| &**bytes), 0);
                 writeln!(stdout(), "{}\t{kind}\t{change}", event.sequence)?;
             }
+            print_if_new(watcher.cursor())?;
         }
         Ok(())
+    }
+}
+
+fn advise(error: tierkv_proto::Error) -> anyhow::Error {
+    match error.is_sharding_refusal() {
+        true => anyhow::Error::from(error).context(Hint("resume with --cursor instead of --after")),
+        false => error.into(),
+    }
+}
+
+/// The cursor of thousands of shards can be longer than an argument may be, so a file can hold it.
+fn parse_cursor(argument: &str) -> Result<Bytes, String> {
+    let text = match argument.strip_prefix('@') {
+        Some(path) => crate::text_file::read(Path::new(path)).map_err(|why| format!("{why:#}"))?,
+        None => argument.to_owned(),
+    };
+    match hex::decode(text.trim().trim_start_matches("cursor").trim_start()) {
+        Ok(cursor) if !cursor.is_empty() => Ok(cursor.into()),
+        _ => Err("expected the hexadecimal digits that --with-cursor printed".into()),
+    }
+}
+
+fn cursor_line(data: &Data, cursor: &[u8]) -> String {
+    let cursor = hex::encode(cursor);
+    match data.json {
+        true => json!({ "kind": "cursor", "cursor": cursor }).to_string(),
+        false => format!("cursor\t{cursor}"),
     }
 }
 

@@ -14,7 +14,7 @@ use tierkv_proto::{Batch, BatchOutcome, Client, KeyRange};
 
 use super::{
     connection::RemoteCommand,
-    exit::{No, Usage},
+    exit::{Hint, No, Usage},
     format::{Data, Range},
 };
 use crate::config::parse_duration;
@@ -92,6 +92,9 @@ pub struct Delete {
     /// Every key in the namespace
     #[arg(long, conflicts_with_all = ["prefix", "start", "end"])]
     all: bool,
+    /// Remove the keys in turn and not atomically, so that they may span the prefixes of a sharded namespace
+    #[arg(long, conflicts_with_all = ["prefix", "start", "end", "all"])]
+    one_by_one: bool,
     /// Return only once the write would survive a power loss
     #[arg(long)]
     sync: bool,
@@ -108,14 +111,32 @@ impl RemoteCommand for Delete {
             [] if self.all => client.delete_range(KeyRange::all()).await?,
             [] => client.delete_range(self.range.parse(data)?).await?,
             [key] => client.delete(key).await?,
-            keys => match keys.iter().fold(client.batch(), Batch::delete).commit().await? {
-                BatchOutcome::Applied(sequence) => sequence,
-                BatchOutcome::ConditionFailed(_) => {
-                    bail!("a batch with no conditions was not applied")
+            keys if self.one_by_one => {
+                let mut last = 0;
+                for key in keys {
+                    let deleted = client.delete(key).await;
+                    last = deleted.with_context(|| format!("stopped at {}", data.show(key)))?;
                 }
-            },
+                last
+            }
+            keys => {
+                let batch = keys.iter().fold(client.batch(), Batch::delete);
+                match batch.commit().await.map_err(advise)? {
+                    BatchOutcome::Applied(sequence) => sequence,
+                    BatchOutcome::ConditionFailed(_) => {
+                        bail!("a batch with no conditions was not applied")
+                    }
+                }
+            }
         };
         report(data, sequence)
+    }
+}
+
+fn advise(error: tierkv_proto::Error) -> anyhow::Error {
+    match error.is_sharding_refusal() {
+        true => anyhow::Error::from(error).context(Hint("--one-by-one removes them in turn")),
+        false => error.into(),
     }
 }
 

@@ -1,15 +1,25 @@
 //! The settings that make a server a node of a cluster.
 
-use std::{net::SocketAddr, path::PathBuf};
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use anyhow::{Result, bail, ensure};
-use tierkv_cluster::{Settings, TlsSource};
+use tierkv_cluster::{Policy, Settings, TlsSource};
 use tierkv_proto::{Client, ClientBuilder};
 
 use super::{Config, is_loopback};
 use crate::{text_file, tls::TlsFiles};
 
 const DEFAULT_REPLICAS: usize = 3;
+const DEFAULT_SHARD_BYTES: u64 = 2 << 30;
+const DEFAULT_DEAD_AFTER: Duration = Duration::from_secs(600);
+
+/// A single server takes these too, and has no use for them.
+#[derive(Default)]
+pub struct ShardConfig {
+    pub size: Option<u64>,
+    pub zone: Option<String>,
+    pub dead_after: Option<Duration>,
+}
 
 #[derive(Default, PartialEq)]
 pub struct ClusterConfig {
@@ -67,12 +77,17 @@ impl Config {
             });
         let join =
             cluster.join.iter().map(|address| Ok((address.clone(), self.as_client(address)?)));
-        let replicas = cluster.replicas.unwrap_or(DEFAULT_REPLICAS);
+        let policy = Policy {
+            replicas: cluster.replicas.unwrap_or(DEFAULT_REPLICAS),
+            shard_bytes: self.shards.size.unwrap_or(DEFAULT_SHARD_BYTES),
+            dead_after: self.shards.dead_after.unwrap_or(DEFAULT_DEAD_AFTER),
+        };
         Ok(Settings {
             peer_address,
             client_address,
             join: join.collect::<Result<_>>()?,
-            replicas,
+            zone: self.shards.zone.clone().unwrap_or_default(),
+            policy,
             tls,
         })
     }

@@ -40,6 +40,7 @@ pub struct Config {
     pub insecure: bool,
     pub limits: LimitSettings,
     pub cluster: cluster::ClusterConfig,
+    pub shards: cluster::ShardConfig,
 }
 
 impl Default for Config {
@@ -60,6 +61,7 @@ impl Default for Config {
             insecure: false,
             limits: LimitSettings::default(),
             cluster: Default::default(),
+            shards: Default::default(),
         }
     }
 }

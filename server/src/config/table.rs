@@ -61,7 +61,10 @@ own_settings! {
     "Cluster" {
         "peer_listen" "HOST:PORT" "Be a node of a cluster, and listen for the others here" => cluster.peer_listen = address;
         "join" "HOST:PORT,..." "Join through these members' client addresses; ignored once joined" => cluster.join = names;
-        "replicas" "COUNT" "Nodes that vote; the leader's setting counts [default: 3]" => cluster.replicas = replicas;
+        "replicas" "COUNT" "Voters of the root group and of each shard; the leader's setting counts [default: 3]" => cluster.replicas = replicas;
+        "shard_size" "SIZE" "A shard that grows past this splits [default: 2GiB]" => shards.size = shard_size;
+        "zone" "NAME" "This node's rack or site; a shard's replicas go to different ones" => shards.zone = zone;
+        "dead_after" "TIME" "A node that is down for this long has its replicas replaced [default: 10m]" => shards.dead_after = duration;
         "peer_advertise" "HOST:PORT" "Where other nodes reach this one [default: peer_listen]" => cluster.peer_advertise = name;
         "advertise" "HOST:PORT" "Where clients reach this node, for `cluster status` [default: listen]" => cluster.advertise = name;
         "peer_cert" "FILE" "This node's PEM certificate chain, for mutual TLS with the others" => cluster.peer_cert = path;
@@ -150,6 +153,21 @@ fn replicas(value: &OsStr) -> Result<usize> {
     let replicas = count(value)?;
     ensure!(replicas <= 9, "{replicas} is more than 9");
     Ok(replicas)
+}
+
+fn zone(value: &OsStr) -> Result<String> {
+    let zone = text(value)?;
+    ensure!(
+        zone.len() <= 64 && !zone.contains(char::is_control),
+        "{zone:?} is over 64 bytes, or holds a control character"
+    );
+    Ok(zone.into())
+}
+
+fn shard_size(value: &OsStr) -> Result<u64> {
+    let bytes = tierkv::settings::parse_size(text(value)?)?;
+    ensure!(bytes >= 4 << 10, "{bytes} bytes is less than 4KiB");
+    Ok(bytes)
 }
 
 fn count(value: &OsStr) -> Result<usize> {

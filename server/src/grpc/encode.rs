@@ -66,7 +66,7 @@ mod tests {
         let entry =
             |value: &Bytes| Entry { key: "key".into(), value: value.clone(), expires_at_ms: 0 };
         let entries = vec![entry(&large), entry(&"small".into()), entry(&large)];
-        let message = ScanResponse { entries, more: true };
+        let message = ScanResponse { entries, more: true, ..Default::default() };
         let len = message.encoded_len() as u32;
 
         let parts: Vec<_> = frame(message.clone(), len).collect();

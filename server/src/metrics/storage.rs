@@ -45,6 +45,11 @@ fn cluster(out: &mut Out, node: &tierkv_cluster::Stats) {
     let lags = node.node_lag_entries.iter().map(|(node, &lag)| (node.to_string(), lag));
     out.gauges("node_lag_entries", "How far a node is behind the furthest", "node", lags);
     out.gauge("log_bytes", "The size of its log", node.log_bytes);
+    out.gauge("shard_replicas", "Its replicas of shards", node.shard_replicas);
+    out.gauge("shards_led", "Shards that it leads", node.shards_led);
+    out.gauge("shard_log_bytes", "The size of their logs", node.shard_log_bytes);
+    out.counter("splits", "Splits that it has led", node.splits);
+    out.counter("moves", "Moves of replicas that it has led", node.moves);
     out.counter("elections", "New leaders that it has seen", node.elections);
     out.counter("log_syncs", "Syncs of its votes and log", node.log_syncs);
     out.0.register(

@@ -9,6 +9,7 @@ use super::{
     Service,
     convert::{namespace_name, status},
     reply_room::ReplyRoom,
+    sharding,
 };
 use crate::grpc::{Admitted, Replies};
 
@@ -28,8 +29,11 @@ impl Service {
     ) -> Result<(), Status> {
         let charge = ReplyRoom::unary(&request, replies).charge(16 << 10).await?;
         drop(request);
-        let describe =
-            |it: tierkv::Namespace| v1::Namespace { name: it.name().into(), ttl: it.has_ttl() };
+        let describe = |it: tierkv::Namespace| v1::Namespace {
+            name: it.name().into(),
+            ttl: it.has_ttl(),
+            sharding: it.sharding().map(sharding::to_wire),
+        };
         let namespaces = self.db.namespaces().into_iter().map(describe).collect();
         replies.send(v1::ListNamespacesResponse { namespaces }, charge).await
     }
@@ -39,8 +43,9 @@ impl Service {
         request: Admitted<v1::CreateNamespaceRequest>,
     ) -> Result<v1::CreateNamespaceResponse, Status> {
         let (name, ttl) = (namespace_name(&request.name)?.to_owned(), request.ttl);
+        let sharding = sharding::from_wire(request.sharding.as_ref())?;
         self.administer(move |db| {
-            db.create_namespace(&name, NamespaceOptions::new().ttl(ttl))?;
+            db.create_namespace(&name, NamespaceOptions::new().ttl(ttl).sharding(sharding))?;
             tracing::info!(name, ttl, "created a namespace");
             Ok(v1::CreateNamespaceResponse {})
         })
@@ -103,13 +108,15 @@ impl Service {
         request: Admitted<v1::ConfigureRequest>,
     ) -> Result<v1::ConfigureResponse, Status> {
         let v1::ConfigureRequest { memory, bypass_cache } = *request;
-        let (admission, limits) = (self.admission.clone(), self.limit_settings.clone());
+        let (admissions, limits) =
+            (Vec::from_iter(self.admissions().cloned()), self.limit_settings.clone());
         self.administer(move |db| {
             if let Some(memory) = memory {
                 let _one_at_a_time = RESIZING.lock();
                 // The budget has changed even if the flush that it called for fails.
                 let outcome = db.set_memory(memory);
-                admission.set_capacity(limits.in_flight(db.memory()));
+                let capacity = limits.in_flight(db.memory()) / admissions.len() as u64;
+                admissions.iter().for_each(|it| it.set_capacity(capacity));
                 outcome?;
                 tracing::info!(memory, "changed the memory budget");
             }

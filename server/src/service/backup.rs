@@ -23,31 +23,44 @@ use crate::grpc::{Admitted, Replies};
 const REPORT_PERIOD: Duration = Duration::from_millis(100);
 const MAX_NAME: usize = 128;
 
+type Report<'a> = &'a mut dyn FnMut(Progress) -> ControlFlow<()>;
+
 impl Service {
     pub(super) async fn backup(
         &self,
         request: Admitted<BackupRequest>,
         replies: &Replies,
     ) -> Result<(), Status> {
+        let db = self.db.clone();
+        self.take_backup(request, replies, move |path, is_incremental, report| match is_incremental
+        {
+            true => db.backup_incremental(path, report),
+            false => db.backup_with(path, report),
+        })
+        .await
+    }
+
+    /// `copy` runs on a thread of its own.
+    pub(super) async fn take_backup(
+        &self,
+        request: Admitted<BackupRequest>,
+        replies: &Replies,
+        copy: impl FnOnce(&Path, bool, Report) -> tierkv::Result<Progress> + Send + 'static,
+    ) -> Result<(), Status> {
         let (path, is_incremental) = (self.backup_path(&request.name)?, request.incremental);
         drop(request);
         let (progress, mut latest) = watch::channel(BackupResponse::default());
-        let db = self.db.clone();
         let mut copy = pin!(self.workers.backups.run(move || {
             // Not even an empty directory is used, since it may be a link to somewhere else.
             if path.symlink_metadata().is_ok() {
                 return Err(Status::already_exists("there is a backup of that name already"));
             }
             // Sending fails once the call has ended, which abandons the backup.
-            let report = |so_far| match progress.send(response(so_far)) {
+            let mut report = |so_far| match progress.send(response(so_far)) {
                 Ok(()) => ControlFlow::Continue(()),
                 Err(_) => ControlFlow::Break(()),
             };
-            let copied = match is_incremental {
-                true => db.backup_incremental(&path, report),
-                false => db.backup_with(&path, report),
-            };
-            let copied = copied.map_err(status)?;
+            let copied = copy(&path, is_incremental, &mut report).map_err(status)?;
             let path = path.display().to_string();
             tracing::info!(path, bytes = copied.copied_bytes, "took a backup");
             Ok(BackupResponse { path, ..response(copied) })

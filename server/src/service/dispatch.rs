@@ -164,7 +164,10 @@ impl Service {
             Method::Pipeline => self.pipeline(caller.role, None, requests, replies).await,
             Method::CreateSnapshot => {
                 let request = self.request::<CreateSnapshotRequest>(requests, caller).await?;
-                replies.send_small(self.create_snapshot(&request, 0)?).await
+                let scope = self.scope_of(&request)?;
+                replies
+                    .send_small(self.lease(self.db.snapshot(), scope, request.lease_ms, 0)?)
+                    .await
             }
             Method::RenewSnapshot => small_reply!(renew_snapshot),
             Method::ReleaseSnapshot => small_reply!(release_snapshot),
@@ -172,6 +175,8 @@ impl Service {
             Method::CreateNamespace => small_reply!(create_namespace),
             Method::ConfigureNamespace => small_reply!(configure_namespace),
             Method::DropNamespace => small_reply!(drop_namespace),
+            Method::ListShards => own_reply!(list_shards),
+            Method::SplitShard => small_reply!(split_shard),
             Method::Stats => own_reply!(report_stats),
             Method::Flush => small_reply!(flush),
             Method::Compact => small_reply!(compact),

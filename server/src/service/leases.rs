@@ -10,7 +10,7 @@ use tierkv::Snapshot;
 use tierkv_proto::v1;
 use tonic::Status;
 
-use super::{Service, convert::duration};
+use super::{Service, convert::duration, sharding::Scope};
 use crate::{admission::at_limit, grpc::Admitted};
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(60);
@@ -23,6 +23,11 @@ pub fn holder(snapshot: u64) -> u64 {
     snapshot >> RANDOM_BITS
 }
 
+/// Those of one prefix have odd numbers, so that any node can tell.
+pub fn is_scoped(snapshot: u64) -> bool {
+    snapshot % 2 == 1
+}
+
 pub struct Leases {
     held: RwLock<HashMap<u64, Lease>>,
     limit: usize,
@@ -31,6 +36,7 @@ pub struct Leases {
 
 struct Lease {
     snapshot: Snapshot,
+    scope: Option<Scope>,
     renewed: Instant,
     term: Duration,
 }
@@ -46,14 +52,14 @@ impl Leases {
         Self { held: RwLock::default(), limit, longest }
     }
 
-    pub fn get(&self, id: u64) -> Result<Snapshot, Status> {
+    pub fn get(&self, id: u64) -> Result<(Snapshot, Option<Scope>), Status> {
         let held = self.held.read();
         let lease = held.get(&id).filter(|lease| lease.is_live()).ok_or_else(gone)?;
-        Ok(lease.snapshot.clone())
+        Ok((lease.snapshot.clone(), lease.scope.clone()))
     }
 
     /// The snapshot that a batch's transaction has read.
-    pub fn for_commit(&self, id: u64, release: bool) -> Result<Snapshot, Status> {
+    pub fn for_commit(&self, id: u64, release: bool) -> Result<(Snapshot, Option<Scope>), Status> {
         let snapshot = self.get(id).map_err(|_| {
             Status::out_of_range("the transaction is too old to be checked: its snapshot has ended")
         })?;
@@ -80,24 +86,25 @@ impl Leases {
 
 impl Service {
     /// `node` is 0 on a single server.
-    pub(super) fn create_snapshot(
+    pub(super) fn lease(
         &self,
-        request: &v1::CreateSnapshotRequest,
+        snapshot: Snapshot,
+        scope: Option<Scope>,
+        lease_ms: u64,
         node: u64,
     ) -> Result<v1::CreateSnapshotResponse, Status> {
-        let (snapshot, term) = (self.db.snapshot(), self.leases.term(request.lease_ms));
-        let sequence = snapshot.sequence();
+        let (sequence, term) = (snapshot.sequence(), self.leases.term(lease_ms));
         let mut held = self.leases.held.write();
         if held.len() >= self.leases.limit {
             return Err(at_limit("max_snapshots", self.leases.limit));
         }
         let bits = if node == 0 { NUMBER_BITS } else { RANDOM_BITS };
-        let draw = || node << bits | fastrand::u64(1..1 << bits);
+        let draw = || node << bits | fastrand::u64(2..1 << bits) & !1 | u64::from(scope.is_some());
         let mut id = draw();
         while held.contains_key(&id) {
             id = draw();
         }
-        held.insert(id, Lease { snapshot, renewed: Instant::now(), term });
+        held.insert(id, Lease { snapshot, scope, renewed: Instant::now(), term });
         Ok(v1::CreateSnapshotResponse { snapshot: id, sequence, lease_ms: term.as_millis() as u64 })
     }
 

@@ -79,6 +79,8 @@ methods! {
         CreateNamespace: Role::Admin,
         ConfigureNamespace: Role::Admin,
         DropNamespace: Role::Admin,
+        ListShards: Role::ReadOnly,
+        SplitShard: Role::Admin,
         Stats: Role::ReadOnly,
         Flush: Role::Admin,
         Compact: Role::Admin,
@@ -113,7 +115,14 @@ impl Method {
         use Method::*;
         matches!(
             self,
-            Scan | Watch | Pipeline | Backup | VerifyBackup | Compact | VerifyReplicas | Reflection
+            Scan | Watch
+                | Pipeline
+                | Backup
+                | VerifyBackup
+                | Compact
+                | VerifyReplicas
+                | RemoveNode
+                | Reflection
         )
     }
 }

@@ -16,13 +16,14 @@ mod read;
 mod reflection;
 mod reply_room;
 mod scan;
+mod sharding;
 mod stats;
 mod watch;
 mod write;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
-use tierkv::{Db, Namespace, Reader};
+use tierkv::{Db, KeyRange, Namespace, Reader};
 use tierkv_cluster::Node;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
@@ -50,6 +51,8 @@ pub struct Service {
     pub node: Option<Arc<Node>>,
     pub limits: Limits,
     pub admission: Arc<Admission>,
+    /// For calls that other nodes pass on. Sharing one would deadlock nodes that wait for each other.
+    pub peer_admission: Option<Arc<Admission>>,
     pub security: Security,
     pub metrics: CallMetrics,
     pub connections: Slots,
@@ -79,10 +82,17 @@ impl Service {
         backup_dir: Option<PathBuf>,
     ) -> Self {
         let limits = limit_settings.resolve(db.memory());
-        let lender = db.clone();
-        let make_room = Box::new(move |bytes| Box::new(lender.reserve_memory(bytes)) as _);
+        let admission = || {
+            let lender = db.clone();
+            let capacity = limit_settings.in_flight(db.memory()) / (1 + u64::from(node.is_some()));
+            Admission::new(
+                capacity,
+                Box::new(move |bytes| Box::new(lender.reserve_memory(bytes)) as _),
+            )
+        };
         Self {
-            admission: Admission::new(limit_settings.in_flight(db.memory()), make_room),
+            admission: admission(),
+            peer_admission: node.is_some().then(admission),
             metrics: CallMetrics::new(Method::ALL.iter().map(|method| format!("{method:?}"))),
             connections: Slots::new("max_connections", limits.connections),
             stopping: CancellationToken::new(),
@@ -119,6 +129,11 @@ impl Service {
         self.streams.taken()
     }
 
+    /// They have equal parts of the bytes in flight.
+    fn admissions(&self) -> impl Iterator<Item = &Arc<Admission>> {
+        std::iter::once(&self.admission).chain(&self.peer_admission)
+    }
+
     fn request_limit(&self) -> SizeLimit {
         let limit = SizeLimit::request(self.db.memory(), &self.db.limits());
         if self.node.is_some() { limit.replicated(self.db.memory()) } else { limit }
@@ -128,12 +143,39 @@ impl Service {
         self.db.namespace(convert::namespace_name(name)?).map_err(status)
     }
 
-    /// Reads a namespace as it is, or as a leased snapshot shows it.
-    fn reader(&self, namespace: &str, snapshot: u64) -> Result<Reader, Status> {
+    /// Reads `keys` as they are, or as a leased snapshot shows them.
+    fn reader(
+        &self,
+        namespace: &str,
+        snapshot: u64,
+        keys: &[impl AsRef<[u8]>],
+    ) -> Result<Reader, Status> {
+        self.reader_within(namespace, snapshot, |prefix| {
+            keys.iter().all(|key| prefix.contains(key))
+        })
+    }
+
+    /// `stays_in` says whether all that will be read lies in a prefix.
+    fn reader_within(
+        &self,
+        namespace: &str,
+        snapshot: u64,
+        stays_in: impl Fn(&KeyRange) -> bool,
+    ) -> Result<Reader, Status> {
         let namespace = self.namespace(namespace)?;
-        match snapshot {
-            0 => Ok(Reader::clone(&namespace)),
-            id => self.leases.get(id)?.namespace(&namespace).map_err(status),
+        if snapshot != 0 {
+            let (snapshot, scope) = self.leases.get(snapshot)?;
+            sharding::check_scope(scope.as_ref(), &namespace, stays_in)?;
+            return snapshot.namespace(&namespace).map_err(status);
+        }
+        self.check_is_all_here(&namespace).map(|()| Reader::clone(&namespace))
+    }
+
+    /// A member comes this way with a sharded namespace only if that has just taken the name of a plain one.
+    fn check_is_all_here(&self, namespace: &Namespace) -> Result<(), Status> {
+        match namespace.sharding().filter(|_| self.node.is_some()) {
+            Some(_) => Err(sharding::created_anew(namespace.name())),
+            None => Ok(()),
         }
     }
 }

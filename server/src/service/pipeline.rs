@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use tierkv::Batch;
 use tierkv_proto::v1::{
     self, Operation, Outcome, PipelineRequest, PipelineResponse, mutation::Kind as Changed,
@@ -12,7 +13,14 @@ use tierkv_proto::v1::{
 };
 use tonic::{Code, Status};
 
-use super::{Method, Service, convert::status, member::Seat, reply_room::ReplyRoom};
+use super::{
+    Method, Service,
+    convert::status,
+    member::{Seat, Space},
+    read::Read,
+    reply_room::ReplyRoom,
+    sharding,
+};
 use crate::{
     admission::Charge,
     auth::Role,
@@ -53,7 +61,10 @@ impl Service {
                 bytes: 0,
                 charge: None,
             };
-            let runs = request.operations.chunk_by(go_together).flat_map(|run| run.chunks(MAX_RUN));
+            let runs = request
+                .operations
+                .chunk_by(|a, b| self.go_together(a, b))
+                .flat_map(|run| run.chunks(MAX_RUN));
             // Collected, because the closures above are not provably `Send` across an await.
             for run in runs.collect::<Vec<_>>() {
                 answer.run(run).await?;
@@ -63,15 +74,24 @@ impl Service {
             tokio::task::coop::consume_budget().await;
         }
     }
+
+    fn go_together(&self, first: &Operation, second: &Operation) -> bool {
+        let is_plain = |name| self.db.namespace(name).is_ok_and(|it| it.sharding().is_none());
+        match (&first.kind, &second.kind, written_namespace(first).zip(written_namespace(second))) {
+            (Some(Asked::Get(a)), Some(Asked::Get(b)), _) => {
+                a.namespace == b.namespace && a.snapshot == b.snapshot && a.stale == b.stale
+            }
+            (.., Some((a, b))) => a == b || is_plain(a) && is_plain(b),
+            _ => false,
+        }
+    }
 }
 
-fn go_together(first: &Operation, second: &Operation) -> bool {
-    match (&first.kind, &second.kind) {
-        (Some(Asked::Get(a)), Some(Asked::Get(b))) => {
-            a.namespace == b.namespace && a.snapshot == b.snapshot && a.stale == b.stale
-        }
-        (Some(Asked::Put(_) | Asked::Delete(_)), Some(Asked::Put(_) | Asked::Delete(_))) => true,
-        _ => false,
+fn written_namespace(operation: &Operation) -> Option<&str> {
+    match operation.kind.as_ref()? {
+        Asked::Put(put) => Some(&put.namespace),
+        Asked::Delete(delete) => Some(&delete.namespace),
+        _ => None,
     }
 }
 
@@ -92,7 +112,15 @@ struct Answer<'a> {
     charge: Option<Charge>,
 }
 
-impl Answer<'_> {
+/// Who answers a read.
+enum Source<'a> {
+    Here,
+    /// The node that has its snapshot.
+    Holder(Seat<'a>, u64),
+    Shards(Space<'a>),
+}
+
+impl<'a> Answer<'a> {
     async fn run(&mut self, run: &[Operation]) -> Result<(), Status> {
         if self.bytes >= PART {
             self.send(true).await?;
@@ -119,35 +147,46 @@ impl Answer<'_> {
         let Self { service, .. } = *self;
         let is_plain =
             |key| service.check_key(key).is_ok() && service.large_values.size(key).is_none();
-        let keys: Vec<&[u8]> = (run.iter())
+        let keys: Vec<Bytes> = (run.iter())
             .filter_map(|operation| match &operation.kind {
-                Some(Asked::Get(get)) if is_plain(&get.key) => Some(&*get.key),
+                Some(Asked::Get(get)) if is_plain(&get.key) => Some(get.key.clone()),
                 _ => None,
             })
             .collect();
-        match self.catch_up(first).await {
-            Ok(None) => {}
-            Ok(Some(_)) => return Ok(false),
-            Err(status) => {
-                run.iter().for_each(|_| self.push(Err(status.clone())));
-                return Ok(true);
-            }
-        }
-        let reader = match self.service.reader(&first.namespace, first.snapshot) {
-            Ok(reader) if keys.len() == run.len() => reader.max_bytes(PART as u64),
-            _ => return Ok(false),
-        };
         match &mut self.charge {
             Some(charge) => charge.resize(self.bytes + PART),
             None => self.charge = Some(self.room.charge(PART).await?),
         }
-        let Ok(values) = reader.multi_get_async(&keys).await else { return Ok(false) };
+        let values = match self.catch_up(first).await {
+            _ if keys.len() < run.len() => None,
+            Ok(Source::Here) => match service.reader(&first.namespace, first.snapshot, &keys) {
+                Ok(reader) => reader.max_bytes(PART as u64).multi_get_async(&keys).await.ok(),
+                Err(_) => None,
+            },
+            Ok(Source::Shards(space)) => {
+                match Box::pin(space.gather(&keys, first.stale, PART)).await {
+                    Ok(Read::Done(values)) => Some(values),
+                    Err(status) if status.code() == Code::Unavailable => {
+                        return Ok(self.refuse(run, &status));
+                    }
+                    _ => None,
+                }
+            }
+            Ok(Source::Holder(..)) => None,
+            Err(status) => return Ok(self.refuse(run, &status)),
+        };
+        let Some(values) = values else { return Ok(false) };
         self.outcomes.reserve(values.len());
         for value in values {
             self.bytes += value.as_ref().map_or(0, |value| value.len());
             self.push(Ok(Answered::Get(v1::GetResponse { value })));
         }
         Ok(true)
+    }
+
+    fn refuse(&mut self, run: &[Operation], status: &Status) -> bool {
+        run.iter().for_each(|_| self.push(Err(status.clone())));
+        true
     }
 
     /// Fails, having written and answered none, if some write is not acceptable.
@@ -166,18 +205,30 @@ impl Answer<'_> {
                         Asked::Delete(delete) => Some(Changed::Delete(delete)),
                         _ => None,
                     });
-                Box::pin(seat.mutate(mutations, self.request.clone())).await
+                let mutations: Vec<_> = mutations.collect();
+                let name = mutations.first().map_or("", |it| sharding::target(it).0);
+                if let Some(space) = Box::pin(seat.space(name, false)).await? {
+                    let outcomes =
+                        Box::pin(space.scatter(&mutations, &(self.request.clone() as _))).await;
+                    run.iter()
+                        .zip(outcomes)
+                        .for_each(|(operation, outcome)| self.push_write(operation, outcome));
+                    return Ok(());
+                }
+                Box::pin(seat.mutate(mutations.into_iter(), self.request.clone())).await
             }
         };
         let is_refusal = |it: &&Status| matches!(it.code(), Code::InvalidArgument | Code::NotFound);
         committed.as_ref().err().filter(is_refusal).map_or(Ok(()), |it| Err(it.clone()))?;
-        for operation in run {
-            self.push(committed.clone().map(|sequence| match operation.kind {
-                Some(Asked::Put(_)) => Answered::Put(v1::PutResponse { sequence }),
-                _ => Answered::Delete(v1::DeleteResponse { sequence }),
-            }));
-        }
+        run.iter().for_each(|operation| self.push_write(operation, committed.clone()));
         Ok(())
+    }
+
+    fn push_write(&mut self, operation: &Operation, committed: Result<u64, Status>) {
+        self.push(committed.map(|sequence| match operation.kind {
+            Some(Asked::Put(_)) => Answered::Put(v1::PutResponse { sequence }),
+            _ => Answered::Delete(v1::DeleteResponse { sequence }),
+        }));
     }
 
     async fn commit(&self, run: &[Operation]) -> Result<tierkv::Result<u64>, Status> {
@@ -192,14 +243,20 @@ impl Answer<'_> {
         self.service.commit(batch, self.request.clone()).await
     }
 
-    /// In a cluster, makes the replica fit to answer `get`, or else names the node that has its snapshot.
-    async fn catch_up(&mut self, get: &v1::GetRequest) -> Result<Option<u64>, Status> {
-        let Some(seat) = self.seat else { return Ok(None) };
-        if get.snapshot == 0 && !get.stale && !self.is_current {
+    /// In a cluster, makes the replica fit to answer `get`, unless others have to.
+    async fn catch_up(&mut self, get: &v1::GetRequest) -> Result<Source<'a>, Status> {
+        let Some(seat) = self.seat else { return Ok(Source::Here) };
+        if get.snapshot != 0 {
+            return Ok(seat
+                .holder(get.snapshot)
+                .map_or(Source::Here, |node| Source::Holder(seat, node)));
+        } else if let Some(space) = Box::pin(seat.space(&get.namespace, get.stale)).await? {
+            return Ok(Source::Shards(space));
+        } else if !get.stale && !self.is_current {
             Box::pin(seat.member.root.barrier()).await?;
             self.is_current = true;
         }
-        Ok(seat.holder(get.snapshot))
+        Ok(Source::Here)
     }
 
     async fn run_alone(&mut self, operation: &Operation) -> Result<(), Status> {
@@ -220,16 +277,22 @@ impl Answer<'_> {
                 return self.write_together(std::slice::from_ref(operation)).await;
             }
             Some(Asked::Get(get)) => {
-                if let Some((node, seat)) = self.catch_up(get).await?.zip(self.seat) {
-                    let (reply, charge) =
-                        Box::pin(seat.ask_holder(node, Method::Get, get, self.room)).await?;
-                    (Answered::Get(reply), charge)
-                } else {
-                    let reader = self.service.reader(&get.namespace, get.snapshot)?;
-                    let (value, charge) =
-                        self.service.read_value(reader, &get.key, self.room).await?;
-                    (Answered::Get(v1::GetResponse { value }), charge)
-                }
+                let (reply, charge) = match self.catch_up(get).await? {
+                    Source::Holder(seat, node) => {
+                        Box::pin(seat.ask_holder(node, Method::Get, get, self.room)).await?
+                    }
+                    Source::Shards(space) => {
+                        Box::pin(space.get(&get.key, get.stale, self.room)).await?
+                    }
+                    Source::Here => {
+                        let reader =
+                            self.service.reader(&get.namespace, get.snapshot, &[&get.key])?;
+                        let (value, charge) =
+                            self.service.read_value(reader, &get.key, self.room).await?;
+                        (v1::GetResponse { value }, charge)
+                    }
+                };
+                (Answered::Get(reply), charge)
             }
             Some(Asked::CompareAndSwap(swap)) => {
                 self.role.require(Role::ReadWrite)?;

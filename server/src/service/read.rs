@@ -20,7 +20,7 @@ use crate::{
 };
 
 /// What a value of a MultiGet is taken to need, until it is known.
-const TYPICAL_VALUE: usize = 2 << 10;
+pub const TYPICAL_VALUE: usize = 2 << 10;
 
 impl Service {
     pub(super) async fn get(
@@ -28,7 +28,7 @@ impl Service {
         request: Admitted<GetRequest>,
         replies: &Replies,
     ) -> Result<(), Status> {
-        let reader = self.reader(&request.namespace, request.snapshot)?;
+        let reader = self.reader(&request.namespace, request.snapshot, &[&request.key])?;
         let room = ReplyRoom::unary(&request, replies);
         let (value, charge) = self.read_value(reader, &request.key, room).await?;
         drop(request);
@@ -79,7 +79,7 @@ impl Service {
         replies: &Replies,
     ) -> Result<(), Status> {
         request.keys.iter().try_for_each(|key| self.check_key(key))?;
-        let reader = self.reader(&request.namespace, request.snapshot)?;
+        let reader = self.reader(&request.namespace, request.snapshot, &request.keys)?;
         let room = ReplyRoom::unary(&request, replies);
 
         let known: usize = request.keys.iter().filter_map(|key| self.large_values.size(key)).sum();
@@ -140,10 +140,14 @@ impl Service {
                 }
             }
         }
-        Err(Status::resource_exhausted(format!(
-            "the reply would take {needed} bytes or more, and the limit is {limit} ({cause})"
-        )))
+        Err(too_large(needed, SizeLimit { bytes: limit, cause }))
     }
+}
+
+pub fn too_large(needed: usize, SizeLimit { bytes, cause }: SizeLimit) -> Status {
+    Status::resource_exhausted(format!(
+        "the reply would take {needed} bytes or more, and the limit is {bytes} ({cause})"
+    ))
 }
 
 /// The outcome of a read that was allowed only so many bytes.
@@ -153,7 +157,7 @@ pub enum Read<T> {
 }
 
 impl<T> Read<T> {
-    fn of(outcome: tierkv::Result<T>) -> Result<Self, Status> {
+    pub fn of(outcome: tierkv::Result<T>) -> Result<Self, Status> {
         let refused = |error| needed_bytes(&error).map(Self::Needs).ok_or_else(|| status(error));
         outcome.map(Self::Done).or_else(refused)
     }

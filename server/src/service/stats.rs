@@ -58,8 +58,8 @@ impl Service {
             watchers: usage(self.watchers.taken(), self.limits.watchers),
             snapshots: usage(self.leases.count(), self.limits.snapshots),
             in_flight_bytes: Usage {
-                used: self.admission.used(),
-                limit: self.admission.capacity(),
+                used: self.admissions().map(|it| it.used()).sum(),
+                limit: self.admissions().map(|it| it.capacity()).sum(),
             },
             methods: self.metrics.stats(),
         };

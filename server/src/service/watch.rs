@@ -13,11 +13,12 @@ use super::{
     Service,
     convert::{status, unix_milliseconds},
     reply_room::ReplyRoom,
+    sharding,
 };
 use crate::grpc::{Admitted, Replies};
 
 /// How often a quiet watch hears that its resume point has advanced.
-const PROGRESS_PERIOD: Duration = Duration::from_secs(5);
+pub const PROGRESS_PERIOD: Duration = Duration::from_secs(5);
 
 impl Service {
     pub(super) async fn watch(
@@ -29,19 +30,30 @@ impl Service {
         let namespace = self.namespace(&request.namespace)?;
         let range = self.range(&request.start, &request.end, &request.prefix)?;
         let open = |after| namespace.watch(range.clone(), after).map_err(status);
-        let mut watcher = open(request.after_sequence)?;
+        self.check_is_all_here(&namespace)?;
+        let cursor_at = |sequence| sharding::lone_cursor(namespace.name(), range.clone(), sequence);
+        let cursor = sharding::cursor_of(&request, namespace.sharding().is_some())?;
+        let cursor =
+            cursor.map(|it| it.narrow(0, cursor_at(0).space, range.clone())).transpose()?;
+        let mut watcher = open(
+            cursor.and_then(|it| Some(it.bookmarks.first()?.sequence)).or(request.after_sequence),
+        )?;
+        let reply = |events, sequence| match namespace.sharding() {
+            Some(_) => WatchResponse { events, sequence: 0, cursor: cursor_at(sequence).encode() },
+            None => WatchResponse { events, sequence, ..Default::default() },
+        };
         drop(request);
 
         let room = ReplyRoom::stream_alone(replies);
         let mut reported = watcher.position();
-        replies.send_small(WatchResponse { events: Vec::new(), sequence: reported }).await?;
+        replies.send_small(reply(Vec::new(), reported)).await?;
         loop {
             let target = replies.room().await?;
             let Ok(first) = tokio::time::timeout(PROGRESS_PERIOD, watcher.recv_async()).await
             else {
                 let sequence = watcher.position();
                 if std::mem::replace(&mut reported, sequence) != sequence {
-                    replies.send_small(WatchResponse { events: Vec::new(), sequence }).await?;
+                    replies.send_small(reply(Vec::new(), sequence)).await?;
                 }
                 continue;
             };
@@ -63,7 +75,7 @@ impl Service {
                 watcher = open(Some(part.message.sequence))?;
             }
             reported = part.message.sequence;
-            replies.send(part.message, charge).await?;
+            replies.send(reply(part.message.events, reported), charge).await?;
             end?;
         }
     }

@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::UNIX_EPOCH};
 
 use tierkv::{Batch, Condition, ErrorKind, KeyRange, Reader, Snapshot, Swap, WriteOptions};
+use tierkv_cluster::covers;
 use tierkv_proto::v1::{self, condition::Test, mutation::Kind};
 use tonic::{Code, Status};
 
@@ -11,6 +12,7 @@ use super::{
     convert::{duration, status},
     read::Read,
     reply_room::ReplyRoom,
+    sharding::{self, has_reads},
 };
 use crate::{
     admission::Charge,
@@ -52,7 +54,9 @@ impl Service {
         request: Admitted<v1::BatchRequest>,
         replies: &Replies,
     ) -> Result<(), Status> {
-        let batch = self.batch_of(&request, self.snapshot_of(&request)?.as_ref())?;
+        let snapshot = self.snapshot_of(&request);
+        self.footprint(&request, false)?;
+        let batch = self.batch_of(&request, snapshot?.as_ref())?;
         let tested = self.admit_conditions(&request, replies).await?;
         let answer = batch_answer(&request);
         replies.send_small(answer(self.commit(batch, (request, tested)).await?)?).await
@@ -64,7 +68,21 @@ impl Service {
         request: &v1::BatchRequest,
     ) -> Result<Option<Snapshot>, Status> {
         let take = || self.leases.for_commit(request.snapshot, request.release_snapshot);
-        (request.snapshot != 0).then(take).transpose()
+        let Some((snapshot, scope)) = (request.snapshot != 0).then(take).transpose()? else {
+            return Ok(None);
+        };
+        if has_reads(request) {
+            match (self.footprint(request, true)?, &scope) {
+                (Some(used), _) => sharding::check_scope(
+                    scope.as_ref(),
+                    &self.namespace(&used.namespace)?,
+                    |it| covers(it, &used.keys),
+                )?,
+                (None, Some(_)) => sharding::check_scope(scope.as_ref(), &self.db, |_| false)?,
+                (None, None) => {}
+            }
+        }
+        Ok(Some(snapshot))
     }
 
     pub(super) fn batch_of(
@@ -206,6 +224,16 @@ impl Service {
         batch: &mut Batch,
         delete: &v1::DeleteRangeRequest,
     ) -> Result<(), Status> {
+        let range = self.deleted_range(delete)?;
+        self.address(batch, &delete.namespace, delete.sync)?;
+        batch.delete_range(range);
+        Ok(())
+    }
+
+    pub(super) fn deleted_range(
+        &self,
+        delete: &v1::DeleteRangeRequest,
+    ) -> Result<KeyRange, Status> {
         let v1::DeleteRangeRequest { start, end, prefix, .. } = delete;
         if start.is_empty() && end.is_empty() && prefix.is_empty() && !delete.all {
             return Err(Status::invalid_argument(
@@ -215,11 +243,9 @@ impl Service {
         if !end.is_empty() && end < start {
             return Err(Status::invalid_argument("the range ends before it starts"));
         }
-        self.address(batch, &delete.namespace, delete.sync)?;
         // Bounds that lie outside the prefix intersect to a range that ends before it starts.
         let range = self.range(start, end, prefix)?;
-        batch.delete_range(if range.is_empty() { KeyRange::before([]) } else { range });
-        Ok(())
+        Ok(if range.is_empty() { KeyRange::before([]) } else { range })
     }
 
     fn add_condition(&self, batch: &mut Batch, condition: &v1::Condition) -> Result<(), Status> {

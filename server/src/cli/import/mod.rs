@@ -19,7 +19,7 @@ use std::{
 use anyhow::{Result, anyhow, ensure};
 use clap::Args;
 use serde_json::json;
-use tierkv_proto::{Client, Code};
+use tierkv_proto::{Client, Code, Pipeline};
 use tokio::sync::mpsc;
 
 use self::{
@@ -69,9 +69,10 @@ impl RemoteCommand for Import {
         if let Some(note) = source.note() {
             let _ = writeln!(io::stderr(), "{note}");
         }
-        let mut loader = Loader { client, loaded: 0, expired: 0 };
+        let mut loader =
+            Loader { client, is_sharded: false, pipeline: None, loaded: 0, expired: 0 };
         let outcome = loader.load(source).await;
-        let Loader { client, loaded, expired } = loader;
+        let Loader { client, loaded, expired, .. } = loader;
         // Also after a bad row, since the records before it are reported as loaded.
         let synced = client.with_sync(true).batch().commit().await;
         if let Err(error) = outcome.and_then(|()| Ok(synced.map(drop)?)) {
@@ -95,6 +96,9 @@ impl RemoteCommand for Import {
 
 struct Loader {
     client: Client,
+    /// Whether a batch was refused for spanning prefixes. A pipeline is then used instead.
+    is_sharded: bool,
+    pipeline: Option<Pipeline>,
     loaded: u64,
     expired: u64,
 }
@@ -119,8 +123,11 @@ impl Loader {
         let at_line = |error, record: &Record| {
             anyhow::Error::from(error).context(format!("line {}", record.line))
         };
-        match self.commit(records).await {
-            // Nothing of the batch was written. One by one, the row at fault shows.
+        let before = self.loaded;
+        let outcome = self.send(records).await;
+        let records = &records[(self.loaded - before) as usize..];
+        match outcome {
+            // The first of the rest was not written. One by one, the row at fault shows.
             Err(error)
                 if matches!(error.code(), Code::InvalidArgument | Code::ResourceExhausted) =>
             {
@@ -135,6 +142,32 @@ impl Loader {
         }
     }
 
+    /// After an error, the records that come before the first failure count as loaded.
+    async fn send(&mut self, records: &[Record]) -> tierkv_proto::Result<()> {
+        if !self.is_sharded {
+            match self.commit(records).await {
+                Err(error) if error.is_sharding_refusal() => self.is_sharded = true,
+                outcome => return outcome,
+            }
+        }
+        let mut pipeline = match self.pipeline.take() {
+            Some(pipeline) => pipeline,
+            None => self.client.pipeline().await?,
+        };
+        for Record { key, value, expires_at, .. } in records {
+            match expires_at {
+                Some(time) => pipeline.sender.put_until(key, value.clone(), *time),
+                None => pipeline.sender.put(key, value.clone()),
+            };
+        }
+        let outcomes = pipeline.round_trip().await?;
+        self.pipeline = Some(pipeline);
+        let mut stored = 0_usize;
+        let outcome = outcomes.into_iter().try_for_each(|it| it.into_value().map(|_| stored += 1));
+        self.count(&records[..stored]);
+        outcome
+    }
+
     async fn commit(&mut self, records: &[Record]) -> tierkv_proto::Result<()> {
         let mut batch = self.client.batch();
         for Record { key, value, expires_at, .. } in records {
@@ -144,11 +177,15 @@ impl Loader {
             };
         }
         batch.commit().await?;
+        self.count(records);
+        Ok(())
+    }
+
+    fn count(&mut self, records: &[Record]) {
         let now = SystemTime::now();
         self.loaded += records.len() as u64;
         self.expired +=
             records.iter().filter(|it| it.expires_at.is_some_and(|it| it <= now)).count() as u64;
-        Ok(())
     }
 }
 

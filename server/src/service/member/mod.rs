@@ -6,6 +6,7 @@
 mod read;
 mod relay;
 mod seat;
+mod shards;
 mod write;
 
 use std::sync::Arc;
@@ -15,8 +16,10 @@ use tierkv_proto::v1::{self, mutation::Kind};
 use tonic::Status;
 
 use self::read::guarded;
-pub use self::{relay::Relay, seat::Seat};
-use super::{Method, Service, caller::Caller, convert::namespace_name, reply_room::ReplyRoom};
+pub use self::{relay::Relay, seat::Seat, shards::Space};
+use super::{
+    Method, Service, caller::Caller, convert::namespace_name, reply_room::ReplyRoom, sharding,
+};
 use crate::grpc::{Admitted, Replies, Requests};
 
 impl Service {
@@ -45,17 +48,15 @@ impl Service {
             Method::Get => seat.get(self.request(requests, caller).await?).await,
             Method::Put => mutation!(Put(PutRequest) -> PutResponse),
             Method::Delete => mutation!(Delete(DeleteRequest) -> DeleteResponse),
-            Method::DeleteRange => {
-                mutation!(DeleteRange(DeleteRangeRequest) -> DeleteRangeResponse)
-            }
+
             // Boxed, so that the calls above are not as large as the largest of these.
-            _ => Box::pin(seat.answer(method, requests)).await,
+            _ => Box::pin(seat.answer(node, method, requests)).await,
         }
     }
 }
 
 impl Seat<'_> {
-    async fn answer(self, method: Method, requests: Requests) -> Result<(), Status> {
+    async fn answer(self, node: &Node, method: Method, requests: Requests) -> Result<(), Status> {
         let Self { service, member, caller, replies, .. } = self;
         macro_rules! request {
             ($type:ident) => {
@@ -66,6 +67,7 @@ impl Seat<'_> {
             Method::MultiGet => self.multi_get(request!(MultiGetRequest)).await,
             Method::Scan => self.scan(request!(ScanRequest)).await,
             Method::Watch => self.watch(request!(WatchRequest)).await,
+            Method::DeleteRange => self.delete_range(request!(DeleteRangeRequest)).await,
             Method::Batch => {
                 let request = Arc::new(request!(BatchRequest));
                 replies.send_small(self.commit(&request, request.clone()).await?).await
@@ -98,7 +100,9 @@ impl Seat<'_> {
             }
             Method::CreateNamespace => {
                 let request = request!(CreateNamespaceRequest);
-                let change = Change::Create(namespace_name(&request.name)?.into(), request.ttl);
+                let rule = sharding::from_wire(request.sharding.as_ref())?;
+                let change =
+                    Change::Create(namespace_name(&request.name)?.into(), request.ttl, rule);
                 self.change(method, &*request, change).await
             }
             Method::DropNamespace => {
@@ -109,13 +113,35 @@ impl Seat<'_> {
             Method::ConfigureNamespace => {
                 self.configure_namespace(request!(ConfigureNamespaceRequest)).await
             }
+            Method::ListShards => {
+                let request = request!(ListShardsRequest);
+                let shards = match self.space(&request.namespace, false).await? {
+                    Some(_) => member.shards.list(Some(&request.namespace)),
+                    None => service.namespace(&request.namespace).map(|_| Vec::new())?,
+                };
+                sharding::send_shards(shards, &request, replies).await
+            }
+            Method::SplitShard => {
+                let request = request!(SplitShardRequest);
+                let space = self.space(&request.namespace, false).await?;
+                service.check_split(&request)?;
+                space
+                    .ok_or_else(|| sharding::created_anew(&request.namespace))?
+                    .split(&request)
+                    .await?;
+                replies.send_small(()).await
+            }
             Method::Backup => {
                 let request = request!(BackupRequest);
-                guarded(member.root.barrier().await?, service.backup(request, replies)).await
+                guarded(member.root.barrier().await?, self.backup(node.replica().clone(), request))
+                    .await
             }
             Method::ClusterStatus => {
-                request!(ClusterStatusRequest);
-                replies.send_small(member.status()).await
+                let (request, status) = (request!(ClusterStatusRequest), member.status());
+                let charge = ReplyRoom::unary(&request, replies)
+                    .charge(prost::Message::encoded_len(&status))
+                    .await?;
+                replies.send(status, charge).await
             }
             Method::RemoveNode => {
                 let request = request!(RemoveNodeRequest);
@@ -126,8 +152,12 @@ impl Seat<'_> {
                 self.answer_on_leader(method, &request, || member.transfer(request.node)).await
             }
             Method::VerifyReplicas => {
-                self.answer_on_leader(method, &request!(VerifyReplicasRequest), || member.verify())
-                    .await
+                let request = request!(VerifyReplicasRequest);
+                let reply = self.on_leader(method, &*request, || member.verify()).await?;
+                let charge = ReplyRoom::unary(&request, replies)
+                    .charge(prost::Message::encoded_len(&reply))
+                    .await?;
+                replies.send(reply, charge).await
             }
             _ => Err(Status::internal(format!("a node has no way to answer {method:?}"))),
         }

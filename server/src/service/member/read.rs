@@ -5,7 +5,7 @@ use tierkv_cluster::{Lead, Reading, not_leader};
 use tierkv_proto::v1;
 use tonic::{Code, Status};
 
-use super::{Seat, relay::Broken};
+use super::{relay::Broken, seat::Seat, shards::Space};
 use crate::{
     grpc::Admitted,
     service::{Method, reply_room::ReplyRoom},
@@ -23,10 +23,18 @@ pub async fn guarded<T>(
     }
 }
 
-impl Seat<'_> {
+impl<'a> Seat<'a> {
     pub(super) async fn get(self, request: Admitted<v1::GetRequest>) -> Result<(), Status> {
         if let Some(node) = self.holder(request.snapshot) {
             return Box::pin(self.pass_on::<_, v1::GetResponse>(node, Method::Get, request)).await;
+        }
+        if let Some(space) =
+            self.space_to_read(&request.namespace, request.snapshot, request.stale).await?
+        {
+            let room = ReplyRoom::unary(&request, self.replies);
+            let (reply, charge) = Box::pin(space.get(&request.key, request.stale, room)).await?;
+            drop(request);
+            return self.replies.send(reply, charge).await;
         }
         let reading = self.reading(request.snapshot, request.stale).await?;
         guarded(reading, self.service.get(request, self.replies)).await
@@ -39,11 +47,21 @@ impl Seat<'_> {
         if let Some(node) = self.holder(request.snapshot) {
             return self.pass_on::<_, v1::MultiGetResponse>(node, Method::MultiGet, request).await;
         }
+        if let Some(space) =
+            self.space_to_read(&request.namespace, request.snapshot, request.stale).await?
+        {
+            return space.multi_get(request).await;
+        }
         let reading = self.reading(request.snapshot, request.stale).await?;
         guarded(reading, self.service.multi_get(request, self.replies)).await
     }
 
     pub(super) async fn scan(self, request: Admitted<v1::ScanRequest>) -> Result<(), Status> {
+        if let Some(space) =
+            self.space_to_read(&request.namespace, request.snapshot, request.stale).await?
+        {
+            return space.scan(request).await;
+        }
         let Some(node) = self.holder(request.snapshot) else {
             let reading = self.reading(request.snapshot, request.stale).await?;
             return guarded(reading, self.service.scan(request, self.replies)).await;
@@ -61,6 +79,9 @@ impl Seat<'_> {
 
     /// The barrier brings this replica up to any number that the caller can have heard of.
     pub(super) async fn watch(self, request: Admitted<v1::WatchRequest>) -> Result<(), Status> {
+        if let Some(space) = self.space(&request.namespace, false).await? {
+            return space.watch(request).await;
+        }
         let watch =
             guarded(self.member.root.barrier().await?, self.service.watch(request, self.replies));
         tokio::select! {
@@ -75,12 +96,21 @@ impl Seat<'_> {
         self,
         request: Admitted<v1::CreateSnapshotRequest>,
     ) -> Result<(), Status> {
+        if let Some(space) = self.space(&request.namespace, false).await? {
+            return self.replies.send_small(space.create_snapshot(&request).await?).await;
+        }
         let asked = &*request;
         let here = || async move {
             self.member.root.refresh_time().await;
             let _reading = self.member.root.barrier().await?;
+            self.service.check_is_all_here(&self.service.namespace(&asked.namespace)?)?;
             match self.member.root.lead() {
-                Lead::Me => self.service.create_snapshot(asked, self.member.id()),
+                Lead::Me => self.service.lease(
+                    self.service.db.snapshot(),
+                    None,
+                    asked.lease_ms,
+                    self.member.id(),
+                ),
                 _ => Err(not_leader()),
             }
         };
@@ -111,6 +141,16 @@ impl Seat<'_> {
             Err(status) if status.code() == Code::NotFound => self.replies.send_small(()).await,
             outcome => outcome,
         }
+    }
+
+    /// A snapshot is read where it is held, whatever it shows.
+    async fn space_to_read(
+        self,
+        name: &str,
+        snapshot: u64,
+        is_stale: bool,
+    ) -> Result<Option<Space<'a>>, Status> {
+        if snapshot == 0 { self.space(name, is_stale).await } else { Ok(None) }
     }
 
     async fn reading(self, snapshot: u64, is_stale: bool) -> Result<Reading, Status> {

@@ -6,15 +6,18 @@ use std::{collections::HashMap, sync::Arc, time::Instant};
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use h2::client::{ResponseFuture, SendRequest};
 use prost::Message;
-use tierkv_cluster::Member;
+use tierkv_cluster::{Member, Request};
 use tonic::{Code, Status};
 
-use super::Seat;
 use crate::{
     admission::Charge,
     auth::ROLE_HEADER,
     grpc::{self, PREFIX},
-    service::{Method, caller::REQUEST_HEADER, reply_room::ReplyRoom},
+    service::{
+        Method,
+        caller::{Caller, REQUEST_HEADER},
+        reply_room::ReplyRoom,
+    },
 };
 
 /// What a reply may bring before it has been admitted.
@@ -54,12 +57,15 @@ pub struct Relayed<'a> {
     response: Option<ResponseFuture>,
     body: Option<h2::RecvStream>,
     unread: Bytes,
+    /// That of the next reply, if its prefix has been read.
+    length: Option<usize>,
 }
 
 impl Relay {
     pub async fn call<'a>(
         &self,
-        seat: Seat<'a>,
+        member: &'a Member,
+        (caller, id): (Caller<'_>, Option<Request>),
         node: u64,
         method: Method,
         message: impl Message,
@@ -71,17 +77,17 @@ impl Relay {
             http::Request::post(format!("http://peer{}", method.path().unwrap_or("/")))
                 .header("content-type", "application/grpc")
                 .header("te", "trailers")
-                .header(ROLE_HEADER, seat.caller.role.name());
-        if let Some(deadline) = seat.caller.head.deadline {
+                .header(ROLE_HEADER, caller.role.name());
+        if let Some(deadline) = caller.head.deadline {
             let left = deadline.saturating_duration_since(Instant::now()).as_millis() + 1;
             request = request.header("grpc-timeout", format!("{}m", left.min(LONGEST_TIMEOUT_MS)));
         }
-        if let Some(id) = seat.request {
+        if let Some(id) = id {
             request = request.header(REQUEST_HEADER, id.to_string());
         }
         let request = request.body(()).map_err(|it| unsent(&it))?;
         let connection = self.0.lock().entry(node).or_default().clone();
-        let mut sender = open(&connection, seat.member, node).await.map_err(|it| unsent(&it))?;
+        let mut sender = open(&connection, member, node).await.map_err(|it| unsent(&it))?;
         let (response, mut body) = sender.send_request(request, false).map_err(|it| unsent(&it))?;
         let length = message.encoded_len() as u32;
         let mut parts = grpc::frame(message, length).peekable();
@@ -90,12 +96,13 @@ impl Relay {
             let _ = body.send_data(part, parts.peek().is_none());
         }
         Ok(Relayed {
-            member: seat.member,
+            member,
             node,
             connection,
             response: Some(response),
             body: None,
             unread: Bytes::new(),
+            length: None,
         })
     }
 }
@@ -124,36 +131,34 @@ impl Relayed<'_> {
         &mut self,
         room: Option<ReplyRoom<'_>>,
     ) -> Result<Option<(R, Option<Charge>)>, Broken> {
-        let (member, node, connection) = (self.member, self.node, self.connection.clone());
-        tokio::select! {
-            biased;
-            reply = self.read(room) => reply,
-            () = member.lost(node) => {
-                // A connection that has gone silent would swallow later calls too.
-                connection.try_lock().into_iter().for_each(|mut known| *known = None);
-                Err(Broken::Lost(format!("node {node} has stopped answering")))
-            }
-        }
-    }
-
-    async fn read<R: Message + Default>(
-        &mut self,
-        room: Option<ReplyRoom<'_>>,
-    ) -> Result<Option<(R, Option<Charge>)>, Broken> {
-        if let Some(response) = self.response.take() {
-            let (head, body) = response.await.map_err(|it| self.broken(&it))?.into_parts();
-            verdict(&head.headers).transpose()?;
-            self.body = Some(body);
-        }
-        let Some(mut prefix) = self.take(PREFIX).await? else { return Ok(None) };
-        let (_, length) = (prefix.get_u8(), prefix.get_u32() as usize);
+        let Some(length) = self.next_length().await? else { return Ok(None) };
         let charge = match room {
             Some(room) => Some(room.charge(length).await.map_err(Broken::Status)?),
             None => None,
         };
-        let reply = self.take(length).await?.and_then(|bytes| R::decode(bytes).ok());
+        self.length = None;
+        let reply =
+            unless_lost(self.member, self.node, self.connection.clone(), self.take(length)).await?;
         let damaged = || Broken::Lost(format!("the reply of node {} is damaged", self.node));
-        Ok(Some((reply.ok_or_else(damaged)?, charge)))
+        Ok(Some((reply.and_then(|bytes| R::decode(bytes).ok()).ok_or_else(damaged)?, charge)))
+    }
+
+    /// The size of the next reply, which stays unread.
+    pub async fn next_length(&mut self) -> Result<Option<usize>, Broken> {
+        let (member, node, connection) = (self.member, self.node, self.connection.clone());
+        let read = async {
+            if let Some(response) = self.response.take() {
+                let (head, body) = response.await.map_err(|it| self.broken(&it))?.into_parts();
+                verdict(&head.headers).transpose()?;
+                self.body = Some(body);
+            }
+            if self.length.is_none() {
+                self.length =
+                    self.take(PREFIX).await?.map(|prefix| (&prefix[1..]).get_u32() as usize);
+            }
+            Ok(self.length)
+        };
+        unless_lost(member, node, connection, read).await
     }
 
     /// `None` if the call ends well first.
@@ -189,6 +194,23 @@ impl Relayed<'_> {
         // HTTP/2 promises that such a call has not been looked at.
         let is_unseen = error.reason() == Some(h2::Reason::REFUSED_STREAM);
         if is_unseen && self.body.is_none() { Broken::Unsent(why) } else { Broken::Lost(why) }
+    }
+}
+
+async fn unless_lost<T>(
+    member: &Member,
+    node: u64,
+    connection: Connection,
+    read: impl Future<Output = Result<T, Broken>>,
+) -> Result<T, Broken> {
+    tokio::select! {
+        biased;
+        outcome = read => outcome,
+        () = member.lost(node) => {
+            // A connection that has gone silent would swallow later calls too.
+            connection.try_lock().into_iter().for_each(|mut known| *known = None);
+            Err(Broken::Lost(format!("node {node} has stopped answering")))
+        }
     }
 }
 

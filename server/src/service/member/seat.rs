@@ -1,6 +1,6 @@
 //! One call's place in the cluster: whether it is answered here, or by another node.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use prost::Message;
 use tierkv_cluster::{
@@ -18,10 +18,13 @@ use crate::{
 };
 
 /// Between tries at a leader who turns out not to be one.
-const RETRY_PAUSE: Duration = Duration::from_millis(10);
+pub const RETRY_PAUSE: Duration = Duration::from_millis(10);
 
 /// Within this, a node that has just died is known to be down.
 const NOTICE_TIME: Duration = Duration::from_millis(500);
+
+/// Owns the charges for a write's bytes.
+pub type Held = Arc<dyn Send + Sync>;
 
 #[derive(Clone, Copy)]
 pub struct Seat<'a> {
@@ -105,10 +108,22 @@ impl<'a> Seat<'a> {
         if !self.member.reaches(node) {
             return Err(leases::gone());
         }
-        match self.service.relay.call(self, node, method, request.clone()).await {
+        match self.call(node, method, request.clone()).await {
             Ok(call) => Ok(call),
             Err(broken) => Err(self.of_holder(node, broken).await),
         }
+    }
+
+    pub async fn call(
+        self,
+        node: u64,
+        method: Method,
+        request: impl Message,
+    ) -> Result<Relayed<'a>, Broken> {
+        self.service
+            .relay
+            .call(self.member, (self.caller, self.request), node, method, request)
+            .await
     }
 
     async fn of_holder(self, node: u64, broken: Broken) -> Status {
@@ -119,15 +134,13 @@ impl<'a> Seat<'a> {
         }
     }
 
-    async fn ask_leader<R: Message + Default>(
+    pub async fn ask_leader<R: Message + Default>(
         self,
         leader: u64,
         method: Method,
         request: &(impl Message + Clone),
     ) -> Result<R, Status> {
-        let ask = async {
-            self.service.relay.call(self, leader, method, request.clone()).await?.next(None).await
-        };
+        let ask = async { self.call(leader, method, request.clone()).await?.next(None).await };
         match ask.await {
             Ok(reply) => Ok(reply.ok_or_else(no_reply)?.0),
             Err(Broken::Unsent(_)) => Err(not_leader()),
@@ -141,11 +154,11 @@ impl<'a> Seat<'a> {
     }
 
     /// Such a call is never passed on again, so it cannot go round in circles.
-    fn is_forwarded(self) -> bool {
+    pub fn is_forwarded(self) -> bool {
         matches!(self.caller.head.credential, Credential::Vouched(_))
     }
 }
 
-fn no_reply() -> Status {
+pub fn no_reply() -> Status {
     Status::internal("the other node ended the call without a reply")
 }

@@ -3,11 +3,15 @@
 use std::sync::Arc;
 
 use prost::Message;
-use tierkv_cluster::{Change, Lead, Verdict, not_leader};
+use tierkv_cluster::{Change, Lead, not_leader};
 use tierkv_proto::v1::{self, condition::Test, mutation::Kind};
 use tonic::{Code, Status};
 
-use super::{Seat, read::guarded};
+use super::{
+    read::guarded,
+    seat::{Held, Seat},
+    shards::outcome,
+};
 use crate::{
     admission::Charge,
     grpc::Admitted,
@@ -16,12 +20,10 @@ use crate::{
         admin::{configured, placement},
         convert::{namespace_name, status},
         reply_room::ReplyRoom,
+        sharding,
         write::batch_answer,
     },
 };
-
-/// Owns the charges for a write's bytes.
-type Held = Arc<dyn Send + Sync>;
 
 impl Seat<'_> {
     /// Commits changes that have no conditions, and returns their sequence number.
@@ -39,6 +41,13 @@ impl Seat<'_> {
         request: &v1::BatchRequest,
         held: Held,
     ) -> Result<v1::BatchResponse, Status> {
+        self.learn_of(sharding::namespaces(request)).await?;
+        // Another node passes on a pipeline's writes to one shard as a batch.
+        if let Some(scope) = self.service.footprint(request, self.is_forwarded())? {
+            let space = self.space(&scope.namespace, false).await?;
+            let space = space.ok_or_else(|| sharding::created_anew(&scope.namespace))?;
+            return Box::pin(space.commit(request, &scope.keys, held)).await;
+        }
         let here =
             || async { batch_answer(request)(self.commit_here(request, held.clone()).await?) };
         self.on_leader(Method::Batch, request, here).await
@@ -76,16 +85,39 @@ impl Seat<'_> {
                     room.empty(),
                 ));
             }
-            let read = async {
-                self.service
-                    .read_value(self.service.reader(&request.namespace, 0)?, &request.key, room)
+            let (current, charge) = match self.space(&request.namespace, false).await? {
+                Some(space) => space
+                    .get(&request.key, false, room)
                     .await
+                    .map(|(reply, charge)| (reply.value, charge))?,
+                None => {
+                    let read = async {
+                        let reader = self.service.reader(&request.namespace, 0, &[&request.key])?;
+                        self.service.read_value(reader, &request.key, room).await
+                    };
+                    guarded(self.member.root.barrier().await?, read).await?
+                }
             };
-            let (current, charge) = guarded(self.member.root.barrier().await?, read).await?;
             if current != request.expected {
                 return Ok((v1::CompareAndSwapResponse { current, ..Default::default() }, charge));
             }
         }
+    }
+
+    pub(super) async fn delete_range(
+        self,
+        request: Admitted<v1::DeleteRangeRequest>,
+    ) -> Result<(), Status> {
+        let request = Arc::new(request);
+        if let Some(space) = self.space(&request.namespace, false).await? {
+            return self
+                .replies
+                .send_small(space.delete_range(self.service.deleted_range(&request)?).await?)
+                .await;
+        }
+        let mutation = Kind::DeleteRange(v1::DeleteRangeRequest::clone(&request));
+        let sequence = self.mutate([mutation].into_iter(), request).await?;
+        self.replies.send_small(v1::DeleteRangeResponse { sequence }).await
     }
 
     /// For a method whose reply has no fields.
@@ -116,11 +148,17 @@ impl Seat<'_> {
 
     async fn change_here(self, change: Change) -> Result<(), Status> {
         if self.earlier_attempt(false).await?.is_none() {
+            if let Change::Create(name, ..) = &change {
+                self.member.shards.outlast(name).await?;
+            }
             outcome(self.member.root.change(change.clone(), self.request).await?)?
                 .map_err(status)?;
             tracing::info!(?change, "changed a namespace");
         }
-        Ok(())
+        match &change {
+            Change::Drop(name) => self.member.shards.outlast(name).await,
+            _ => Ok(()),
+        }
     }
 
     async fn commit_here(
@@ -141,23 +179,15 @@ impl Seat<'_> {
             let _reading = member.root.barrier().await?;
             batch = if member.root.lead() == Lead::Me { build() } else { Err(not_leader()) };
         }
-        outcome(member.root.write(batch?, self.request, held).await?)
+        outcome(member.root.write(batch?, None, self.request, held).await?)
     }
 
     /// The sequence number of an earlier attempt, if one was applied. After `None`, none will be, so
     /// this attempt may fail for any reason without the caller being misled.
     async fn earlier_attempt(self, even_if_first: bool) -> Result<Option<u64>, Status> {
         match self.request.filter(|request| request.is_repeat() || even_if_first) {
-            Some(request) => self.member.root.settle(request).await,
+            Some(request) => Ok(self.member.root.settle(request, None).await?.map(|it| it.0)),
             None => Ok(None),
         }
-    }
-}
-
-fn outcome(verdict: Verdict) -> Result<tierkv::Result<u64>, Status> {
-    match verdict {
-        Verdict::Applied(sequence) => Ok(Ok(sequence)),
-        Verdict::Refused(error) => Ok(Err(error)),
-        Verdict::Nothing => Err(Status::internal("the leader made nothing of a write")),
     }
 }

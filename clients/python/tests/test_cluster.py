@@ -17,7 +17,7 @@ def wait_until(condition):
         time.sleep(0.05)
 
 
-class Cluster(ClientTest):
+class ClusterTest(ClientTest):
     def start_cluster(self, **keywords):
         first = self.serve(*NODE)
         admin = self.connect(first.endpoint)
@@ -30,6 +30,8 @@ class Cluster(ClientTest):
         # The first leader is named last, so that finding it takes more than the order.
         return self.connect([node.endpoint for node in reversed(self.nodes)], **keywords)
 
+
+class Cluster(ClusterTest):
     def leader(self, db):
         (address,) = (it.address for it in db.cluster_status().nodes if it.leader)
         return next(node for node in self.nodes if node.endpoint == address)

@@ -1,14 +1,15 @@
 """Blocking and asyncio clients for the tierkv key-value database."""
 
-from ._async_client import AsyncClient, AsyncSnapshot, AsyncWatch
+from ._async_client import AsyncClient, AsyncCursorScan, AsyncSnapshot, AsyncWatch
 from ._async_transaction import AsyncTransaction
-from ._client import Client, Snapshot, Watch
+from ._client import Client, CursorScan, Snapshot, Watch
 from ._cluster_calls import (
     ClusterStatus,
     Location,
     NewCluster,
     NodeStatus,
     ReplicaHash,
+    ShardHashes,
     Verification,
 )
 from ._errors import (
@@ -30,13 +31,14 @@ from ._errors import (
     Unavailable,
 )
 from ._operations import Absent, CompareAndSwap, Delete, DeleteRange, Equals, Exists, Get, Put
-from ._results import BackupInfo, Entry, Event, NamespaceInfo, Settings, Swap
+from ._results import BackupInfo, Entry, Event, NamespaceInfo, Settings, Shard, Sharding, Swap
 from ._transaction import Transaction
 
 __all__ = [
     "Absent",
     "AlreadyExists",
     "AsyncClient",
+    "AsyncCursorScan",
     "AsyncSnapshot",
     "AsyncTransaction",
     "AsyncWatch",
@@ -46,6 +48,7 @@ __all__ = [
     "CompareAndSwap",
     "ConditionFailed",
     "Conflict",
+    "CursorScan",
     "DeadlineExceeded",
     "Delete",
     "DeleteRange",
@@ -69,6 +72,9 @@ __all__ = [
     "ReplicaHash",
     "ResourceExhausted",
     "Settings",
+    "Shard",
+    "ShardHashes",
+    "Sharding",
     "Snapshot",
     "StorageError",
     "Swap",

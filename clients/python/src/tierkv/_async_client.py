@@ -24,10 +24,11 @@ from ._results import (
     NamespaceInfo,
     Placement,
     Settings,
+    Shard,
     Swap,
     decode_entry,
 )
-from ._streams import Outcome, PipelineFeed, WatchState, decode_outcome
+from ._streams import CursorScanState, Outcome, PipelineFeed, WatchState, decode_outcome
 from ._target import File, make_target
 from .v1 import kv_pb2 as pb
 
@@ -87,7 +88,7 @@ class _AsyncReader:
 
 
 class AsyncSnapshot(_AsyncReader):
-    """All namespaces as they were at `sequence`. Reads raise `NotFound` once its lease ends."""
+    """The data as it was at `sequence`. Reads raise `NotFound` once its lease ends."""
 
     def __init__(self, connection: AsyncConnection, scope: calls.Scope, sequence: int) -> None:
         self._connection, self._scope = connection, scope
@@ -110,6 +111,22 @@ class AsyncSnapshot(_AsyncReader):
             await self.release()
 
 
+class AsyncCursorScan(CursorScanState):
+    """Yields `(key, value)` as `scan` does, and then has a `cursor`."""
+
+    def __init__(self, messages: AsyncIterator[pb.ScanResponse]) -> None:
+        super().__init__()
+        self._messages = messages
+
+    def __aiter__(self) -> "AsyncCursorScan":
+        return self
+
+    async def __anext__(self) -> tuple[bytes, bytes]:
+        while not self._entries:
+            self._receive(await anext(self._messages))
+        return self._take()
+
+
 class AsyncWatch:
     """Yields each change once, in commit order. It reconnects by itself until it is closed.
 
@@ -127,6 +144,14 @@ class AsyncWatch:
     def sequence(self) -> int:
         """Every change up to this number has been yielded. Pass it as `after` to go on later."""
         return self._state.sequence
+
+    @property
+    def cursor(self) -> bytes | None:
+        """Takes the place of `sequence` in a sharded namespace. Pass it as `cursor` to go on later.
+
+        That skips no change, but may repeat the last few that were yielded.
+        """
+        return self._state.cursor
 
     def close(self) -> None:
         """Ends the iteration, also from another task."""
@@ -273,9 +298,30 @@ class AsyncClient(_AsyncReader):
                 yield decode_outcome(outcome)
         feed.raise_failure()
 
-    async def snapshot(self, lease: Duration | None = None) -> AsyncSnapshot:
-        """Leases a view for repeatable reads, by default for a minute."""
-        reply = await self._connection.unary(calls.create_snapshot(lease))
+    def scan_with_cursor(
+        self,
+        prefix: Data = b"",
+        *,
+        start: Data = b"",
+        end: Data = b"",
+        reverse: bool = False,
+        keys_only: bool = False,
+    ) -> AsyncCursorScan:
+        """Scans a sharded namespace, and then has a `cursor` from which a watch follows on."""
+        call = calls.scan_with_cursor(self._scope, (prefix, start, end), reverse, keys_only)
+        return AsyncCursorScan(self._connection.stream(call))
+
+    async def snapshot(
+        self, lease: Duration | None = None, *, key: Data | None = None
+    ) -> AsyncSnapshot:
+        """Leases a view for repeatable reads, by default for a minute.
+
+        It shows every namespace that is not sharded. In a sharded one, give a `key`: the snapshot
+        then shows only the keys that have the same prefix.
+        """
+        reply = await self._connection.unary(
+            calls.create_snapshot(lease, self._scope.namespace, key)
+        )
         scope = replace(self._scope, snapshot=reply.snapshot, stale=False)
         return AsyncSnapshot(self._connection, scope, reply.sequence)
 
@@ -304,10 +350,19 @@ class AsyncClient(_AsyncReader):
             await asyncio.sleep(pause)
 
     async def watch(
-        self, prefix: Data = b"", *, start: Data = b"", end: Data = b"", after: int | None = None
+        self,
+        prefix: Data = b"",
+        *,
+        start: Data = b"",
+        end: Data = b"",
+        after: int | None = None,
+        cursor: bytes | None = None,
     ) -> AsyncWatch:
-        """Follows the changes to a range, from now on or after a sequence number."""
-        state = WatchState(self._scope, (prefix, start, end), after)
+        """Follows the changes to a range, from now on or after a sequence number.
+
+        A sharded namespace takes a `cursor` instead, from `scan_with_cursor` or an earlier watch.
+        """
+        state = WatchState(self._scope, (prefix, start, end), after, cursor)
         watch = AsyncWatch(self._connection, state, await self._connection.open(state.call()))
         await watch._receive()
         return watch
@@ -316,10 +371,36 @@ class AsyncClient(_AsyncReader):
         """The namespaces, in order of name."""
         return await self._connection.unary(calls.list_namespaces())
 
-    async def create_namespace(self, name: str, *, ttl: bool = False) -> "AsyncClient":
-        """Creates a namespace and returns a client for it. With `ttl`, its keys may expire."""
-        await self._connection.unary(calls.create_namespace(name, ttl))
+    async def create_namespace(
+        self,
+        name: str,
+        *,
+        ttl: bool = False,
+        sharded: bool = False,
+        prefix_length: int | None = None,
+        prefix_separator: Data | None = None,
+    ) -> "AsyncClient":
+        """Creates a namespace and returns a client for it. With `ttl`, its keys may expire.
+
+        A cluster spreads a `sharded` one over its nodes. Batches, transactions and snapshots then
+        cover one prefix: a key's first `prefix_length` bytes, or all up to its first
+        `prefix_separator`. With neither, they cover one key. Scans and `multi_get` see one view of
+        each shard, and `delete_range` is atomic in each.
+        """
+        rules = calls.sharding(sharded, prefix_length, prefix_separator)
+        if sharded:
+            # A server from before shards refuses this. It would create a plain namespace.
+            await self._connection.unary(calls.list_shards(""))
+        await self._connection.unary(calls.create_namespace(name, ttl, rules))
         return self.namespace(name)
+
+    async def list_shards(self) -> list[Shard]:
+        """The shards of this client's namespace in order of key, or none if it is not sharded."""
+        return await self._connection.unary(calls.list_shards(self._scope.namespace))
+
+    async def split_shard(self, key: Data) -> None:
+        """Makes a shard of this client's namespace begin with the key's prefix, ahead of a load."""
+        await self._connection.unary(calls.split_shard(self._scope, key))
 
     async def configure_namespace(self, name: str, *, values: Placement | None = None) -> Placement:
         """Changes where a namespace stores its values, and returns what is in force."""
@@ -391,7 +472,7 @@ class AsyncClient(_AsyncReader):
         return await self._connection.unary(cluster_calls.cluster_status())
 
     async def remove_node(self, node: int) -> None:
-        """Removes a node for good. Raises `FailedPrecondition` if that would lose the quorum."""
+        """Drains and removes a node. Raises `FailedPrecondition` if that would lose the quorum."""
         await self._connection.unary(cluster_calls.remove_node(node))
 
     async def transfer_leader(self, node: int) -> None:

@@ -11,6 +11,7 @@ from ._attempts import Attempts, is_transient
 from ._calls import Call, reach_member
 from ._errors import OutcomeUnknown, Unavailable, from_broken_stream, from_status
 from ._members import Members
+from ._routing import Leader, Routing
 from ._target import Metadata, Stub, Target
 from .v1 import kv_pb2 as pb
 
@@ -53,10 +54,15 @@ class AsyncConnection:
         self._channels: list[Any] = []
         self._stubs: list[Any] = []
         self._members: Members | None = None
+        self._routing: Routing | None = None
+        self._dialled: dict[Leader, tuple[Any, Stub]] = {}
         self._has_answered = False
 
     async def close(self) -> None:
         self.is_closed = True
+        if self._routing is not None:
+            await asyncio.to_thread(self._routing.close)
+            await self._hang_up(self._routing)
         if self._members is not None:
             await asyncio.to_thread(self._members.close)
         for channel in self._channels:
@@ -116,6 +122,22 @@ class AsyncConnection:
         self._stubs = list(map(Stub, self._channels))
         if self.target.is_cluster:
             self._members = Members(self.target, [it.channel() for it in self.target.servers])
+            self._routing = Routing(self.target, self._members)
+
+    async def _stub_of(self, routing: Routing, leader: Leader) -> Any:
+        if leader.server is None:
+            return self._stubs[leader.member or 0]
+        if (dialled := self._dialled.get(leader)) is None:
+            channel = leader.server.channel(aio)
+            dialled = self._dialled[leader] = channel, Stub(channel)
+            await self._hang_up(routing)
+        return dialled[1]
+
+    async def _hang_up(self, routing: Routing) -> None:
+        """Closes the channels to the leaders that the routing has dropped."""
+        dropped = [self._dialled.pop(it) for it in list(self._dialled) if not routing.is_kept(it)]
+        for channel, _ in dropped:
+            await channel.close()
 
     async def _send(self, call: Call[Any], attempt: _Attempt[T], timeout: float | None) -> T:
         self._connect()
@@ -129,6 +151,14 @@ class AsyncConnection:
         self, members: Members, call: Call[Any], attempt: _Attempt[T], timeout: float | None
     ) -> T:
         attempts = Attempts(self.target, members, call, timeout)
+        if self._routing and not self.is_closed and (leader := self._routing.leader(call.request)):
+            stub, metadata = await self._stub_of(self._routing, leader), attempts.begin()
+            try:
+                return await attempt(stub, attempts.time_left(), metadata)
+            except grpc.RpcError as status:
+                if is_transient(status):
+                    self._routing.suspect(leader)
+                attempts.failed(leader.member, status)
         while not self.is_closed:
             try:
                 member = members.choose()

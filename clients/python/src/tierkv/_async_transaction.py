@@ -2,15 +2,26 @@
 
 import asyncio
 import copy
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import suppress
+from typing import TypeVar
 
 from . import _calls as calls
 from ._arguments import Data, Duration, to_bytes
-from ._async_connection import AsyncConnection
-from ._errors import Error, HistoryLost, PermissionDenied, ResourceExhausted, TooOld
-from ._footprint import Footprint, Overlay, plain_name
+from ._async_connection import AsyncConnection, AsyncStream
+from ._errors import (
+    Error,
+    FailedPrecondition,
+    HistoryLost,
+    PermissionDenied,
+    ResourceExhausted,
+    TooOld,
+    is_sharding_refusal,
+)
+from ._footprint import Footprint, Lease, Overlay, plain_name, without_snapshot
 from .v1 import kv_pb2 as pb
+
+T = TypeVar("T")
 
 
 class AsyncTransaction:
@@ -18,13 +29,16 @@ class AsyncTransaction:
 
     It reads one snapshot and sees its own writes. `async with` commits it at the end, or discards
     it after an exception. The commit raises `Conflict` if anything that it read has changed.
+
+    In a sharded namespace it covers one prefix: that of its first read, which takes its snapshot.
+    A read or a commit that goes beyond it raises `FailedPrecondition`.
     """
 
     def __init__(self, connection: AsyncConnection, namespace: str, sync: bool) -> None:
         self._connection, self._namespace, self._sync = connection, plain_name(namespace), sync
         self._footprint = Footprint()
-        self._lease = pb.CreateSnapshotResponse()
-        self._beginning = asyncio.Lock()
+        self._lease = Lease()
+        self._beginning, self._choosing = asyncio.Lock(), asyncio.Lock()
 
     def namespace(self, name: str) -> "AsyncTransaction":
         """The same transaction, in another namespace."""
@@ -36,13 +50,19 @@ class AsyncTransaction:
         """The key's value, or None."""
         if self._footprint.is_own(self._namespace, to_bytes(key)):
             return self._footprint.own(self._namespace, to_bytes(key))
-        return await self._connection.unary(calls.get(await self._scope(), key))
+        return await self._read(
+            to_bytes(key), lambda scope: self._connection.unary(calls.get(scope, key))
+        )
 
     async def multi_get(self, keys: Iterable[Data]) -> list[bytes | None]:
         """The values of the keys, in their order."""
         wanted = calls.key_list(keys)
         others = [it for it in wanted if not self._footprint.is_own(self._namespace, it)]
-        values = await self._connection.unary(calls.multi_get(await self._scope(), others))
+        values: list[bytes | None] = []
+        if others:
+            values = await self._read(
+                others[0], lambda scope: self._connection.unary(calls.multi_get(scope, others))
+            )
         stored = dict(zip(others, values, strict=True))
         return [
             stored[it] if it in stored else self._footprint.own(self._namespace, it)
@@ -62,14 +82,21 @@ class AsyncTransaction:
         """Yields `(key, value)`. Only the part of the range that is gone through counts as read."""
         bounds = (prefix, start, end)
         overlay = Overlay(self._footprint, self._namespace, bounds, limit, reverse, keys_only)
-        snapshot, has_more = (await self._scope()).snapshot, True
+
+        async def open_rest(scope: calls.Scope) -> AsyncStream[pb.ScanResponse]:
+            return await self._connection.open(overlay.call(scope.snapshot))
+
+        has_more = True
         while has_more and not overlay.is_done:
-            has_more = False
-            async for message in self._connection.stream(overlay.call(snapshot)):
-                has_more = message.more
-                for entry in message.entries:
-                    for pair in overlay.up_to(entry):
-                        yield pair
+            stream, has_more = await self._read(overlay.start, open_rest), False
+            try:
+                while (message := await stream.read()) is not None:
+                    has_more = message.more
+                    for entry in message.entries:
+                        for pair in overlay.up_to(entry):
+                            yield pair
+            finally:
+                stream.cancel()
         for pair in overlay.up_to(None):
             yield pair
 
@@ -87,9 +114,15 @@ class AsyncTransaction:
         call = self._footprint.commit(snapshot, self._sync)
         if call is None:
             await self._release()
-            return self._lease.sequence
+            return self._lease.granted.sequence
         try:
             return await self._connection.unary(call)
+        except FailedPrecondition as error:
+            await self._release()
+            # The snapshot that it began with does not cover a sharded namespace.
+            if is_sharding_refusal(error) and (blind := without_snapshot(call)):
+                return await self._connection.unary(blind)
+            raise
         except HistoryLost as error:
             raise TooOld(str(error)) from None
         except (ResourceExhausted, PermissionDenied):
@@ -115,13 +148,33 @@ class AsyncTransaction:
     async def _scope(self) -> calls.Scope:
         """The first call takes the snapshot."""
         async with self._beginning:
-            if not self._lease.snapshot:
-                self._lease.CopyFrom(await self._connection.unary(calls.create_snapshot(None)))
-        return calls.Scope(self._namespace, self._lease.snapshot)
+            if not self._lease.granted.snapshot:
+                self._lease.granted = await self._connection.unary(calls.create_snapshot(None))
+        return calls.Scope(self._namespace, self._lease.granted.snapshot)
 
-    async def _release(self) -> None:
+    async def _read(self, key: bytes, read: Callable[[calls.Scope], Awaitable[T]]) -> T:
+        """Reads take turns until one succeeds, since the first may swap the snapshot."""
+        async with self._choosing:
+            if not self._lease.is_final:
+                try:
+                    result = await read(await self._scope())
+                except FailedPrecondition as error:
+                    if not is_sharding_refusal(error):
+                        raise
+                    await self._swap_snapshot(key)
+                else:
+                    self._lease.is_final = True
+                    return result
+        return await read(await self._scope())
+
+    async def _swap_snapshot(self, key: bytes) -> None:
+        first = self._lease.granted.snapshot
+        call = calls.create_snapshot(None, self._namespace, key)
+        self._lease.granted, self._lease.is_final = await self._connection.unary(call), True
+        await self._release(first)
+
+    async def _release(self, snapshot: int | None = None) -> None:
         # The lease ends by itself.
-        if self._lease.snapshot:
+        if snapshot := snapshot or self._lease.granted.snapshot:
             with suppress(Error):
-                scope = calls.Scope("", self._lease.snapshot)
-                await self._connection.unary(calls.release_snapshot(scope))
+                await self._connection.unary(calls.release_snapshot(calls.Scope("", snapshot)))

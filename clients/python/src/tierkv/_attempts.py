@@ -26,9 +26,9 @@ from ._target import Metadata, Target
 
 _WRITES = {"Put", "Delete", "DeleteRange", "Batch", "CompareAndSwap"}
 _UNDER_ONE_ID = _WRITES | {"CreateNamespace", "DropNamespace", "ConfigureNamespace"}
-_READS = {"Get", "MultiGet", "Scan", "Watch", "ListNamespaces"}
+_READS = {"Get", "MultiGet", "Scan", "Watch", "ListNamespaces", "ListShards"}
 _SNAPSHOTS = {"CreateSnapshot", "RenewSnapshot", "ReleaseSnapshot"}
-_REPEATED = _UNDER_ONE_ID | _READS | _SNAPSHOTS | {"Pipeline"}
+_REPEATED = _UNDER_ONE_ID | _READS | _SNAPSHOTS | {"Pipeline", "SplitShard"}
 """The other methods act on the node that is asked, or are not safe to do twice."""
 
 _TRANSIENT = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.UNKNOWN, grpc.StatusCode.CANCELLED)
@@ -76,7 +76,7 @@ class Attempts:
         """A member that has restarted has lost history that another may still have."""
         return self._call.method == "Watch" and status.code() == grpc.StatusCode.OUT_OF_RANGE
 
-    def failed(self, member: int, status: grpc.RpcError) -> None:
+    def failed(self, member: int | None, status: grpc.RpcError) -> None:
         error = from_status(status)
         if is_transient(status):
             self._members.suspect(member)

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar, get_args
 
 from google.protobuf.message import Message
 
-from ._arguments import Data, Duration, to_bytes, to_milliseconds
+from ._arguments import Data, Duration, optional_bytes, to_bytes, to_milliseconds
 from ._errors import ConditionFailed, InvalidArgument
 from ._operations import (
     CompareAndSwap,
@@ -25,8 +25,11 @@ from ._results import (
     NamespaceInfo,
     Placement,
     Settings,
+    Shard,
     Swap,
     decode_backup,
+    decode_namespace,
+    decode_shard,
     decode_swap,
     decode_value,
 )
@@ -102,6 +105,24 @@ def scan(
     return None if limit == 0 else Call("Scan", request, lambda reply: reply)
 
 
+def scan_with_cursor(
+    scope: Scope, bounds: tuple[Data, Data, Data], reverse: bool, keys_only: bool
+) -> Call[pb.ScanResponse]:
+    """It has no limit and is never resumed, so its cursor covers the whole range."""
+    prefix, start, end = map(to_bytes, bounds)
+    request = pb.ScanRequest(
+        prefix=prefix,
+        start=start,
+        end=end,
+        reverse=reverse,
+        keys_only=keys_only,
+        namespace=scope.namespace,
+        stale=scope.stale,
+        with_cursor=True,
+    )
+    return Call("Scan", request, lambda reply: reply)
+
+
 def put(scope: Scope, operation: Put, sync: bool) -> Call[int]:
     return Call("Put", operation._encode(scope.namespace, sync), _sequence, is_write=True)
 
@@ -140,9 +161,13 @@ def reach_member() -> Call[None]:
     return Call("Pipeline", pb.LocateRequest(), _nothing)
 
 
-def create_snapshot(lease: Duration | None) -> Call[pb.CreateSnapshotResponse]:
+def create_snapshot(
+    lease: Duration | None, namespace: str = "", key: Data | None = None
+) -> Call[pb.CreateSnapshotResponse]:
     """A repeat at worst leaves a snapshot that nobody holds, until its lease ends."""
     request = pb.CreateSnapshotRequest(lease_ms=to_milliseconds("lease", lease))
+    if key is not None:
+        request.namespace, request.key = namespace, to_bytes(key)
     return Call("CreateSnapshot", request, lambda reply: reply)
 
 
@@ -158,14 +183,39 @@ def release_snapshot(scope: Scope) -> Call[None]:
 
 def list_namespaces() -> Call[list[NamespaceInfo]]:
     def decode(reply: pb.ListNamespacesResponse) -> list[NamespaceInfo]:
-        return [NamespaceInfo(it.name, it.ttl) for it in reply.namespaces]
+        return list(map(decode_namespace, reply.namespaces))
 
     return Call("ListNamespaces", pb.ListNamespacesRequest(), decode)
 
 
-def create_namespace(name: str, ttl: bool) -> Call[None]:
-    request = pb.CreateNamespaceRequest(name=name, ttl=ttl)
+def sharding(sharded: bool, length: int | None, separator: Data | None) -> pb.Sharding | None:
+    if not sharded:
+        if length is not None or separator is not None:
+            raise InvalidArgument("prefix_length and prefix_separator need sharded=True")
+        return None
+    if length is not None and separator is not None:
+        raise InvalidArgument("give prefix_length or prefix_separator, not both")
+    if length is not None and not 1 <= length <= 255:
+        raise InvalidArgument(f"prefix_length must be from 1 to 255, not {length}")
+    if separator is not None and len(to_bytes(separator)) != 1:
+        raise InvalidArgument(f"prefix_separator must be one byte, not {separator!r}")
+    return pb.Sharding(prefix_length=length, prefix_separator=optional_bytes(separator))
+
+
+def create_namespace(name: str, ttl: bool, rules: pb.Sharding | None) -> Call[None]:
+    request = pb.CreateNamespaceRequest(name=name, ttl=ttl, sharding=rules)
     return Call("CreateNamespace", request, _nothing, is_write=True)
+
+
+def list_shards(namespace: str) -> Call[list[Shard]]:
+    request = pb.ListShardsRequest(namespace=namespace)
+    return Call("ListShards", request, lambda reply: list(map(decode_shard, reply.shards)))
+
+
+def split_shard(scope: Scope, key: Data) -> Call[None]:
+    """A repeat does no harm, since it succeeds if a shard begins there already."""
+    request = pb.SplitShardRequest(namespace=scope.namespace, key=to_bytes(key))
+    return Call("SplitShard", request, _nothing)
 
 
 def configure_namespace(name: str, values: Placement | None) -> Call[Placement]:

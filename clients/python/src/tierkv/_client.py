@@ -23,12 +23,14 @@ from ._results import (
     NamespaceInfo,
     Placement,
     Settings,
+    Shard,
     Swap,
     decode_entry,
 )
-from ._streams import Outcome, PipelineFeed, WatchState, decode_outcome
+from ._streams import CursorScanState, Outcome, PipelineFeed, WatchState, decode_outcome
 from ._target import File, make_target
 from ._transaction import Transaction
+from .v1 import kv_pb2 as pb
 
 T = TypeVar("T")
 R = TypeVar("R", bound="_Reader")
@@ -86,7 +88,7 @@ class _Reader:
 
 
 class Snapshot(_Reader):
-    """All namespaces as they were at `sequence`. Reads raise `NotFound` once its lease ends."""
+    """The data as it was at `sequence`. Reads raise `NotFound` once its lease ends."""
 
     def __init__(self, connection: Connection, scope: calls.Scope, sequence: int) -> None:
         self._connection, self._scope = connection, scope
@@ -109,6 +111,22 @@ class Snapshot(_Reader):
             self.release()
 
 
+class CursorScan(CursorScanState):
+    """Yields `(key, value)` as `scan` does, and then has a `cursor`."""
+
+    def __init__(self, messages: Iterator[pb.ScanResponse]) -> None:
+        super().__init__()
+        self._messages = messages
+
+    def __iter__(self) -> "CursorScan":
+        return self
+
+    def __next__(self) -> tuple[bytes, bytes]:
+        while not self._entries:
+            self._receive(next(self._messages))
+        return self._take()
+
+
 class Watch:
     """Yields each change once, in commit order. It reconnects by itself until it is closed.
 
@@ -125,6 +143,14 @@ class Watch:
     def sequence(self) -> int:
         """Every change up to this number has been yielded. Pass it as `after` to go on later."""
         return self._state.sequence
+
+    @property
+    def cursor(self) -> bytes | None:
+        """Takes the place of `sequence` in a sharded namespace. Pass it as `cursor` to go on later.
+
+        That skips no change, but may repeat the last few that were yielded.
+        """
+        return self._state.cursor
 
     def close(self) -> None:
         """Ends the iteration, also from another thread."""
@@ -174,7 +200,7 @@ class Client(_Reader):
     Several endpoints, as a list or with commas between them, name members of one cluster. Calls
     then go to the leader, or else to another member. Reads and writes that get no answer are
     repeated for up to 30 seconds, `timeout` covers all attempts, and a write is applied at most
-    once.
+    once. In a sharded namespace, calls go straight to the leader of the key's shard.
 
     Writes return their sequence number. With `sync` they also survive a power loss.
     """
@@ -275,9 +301,26 @@ class Client(_Reader):
                 yield decode_outcome(outcome)
         feed.raise_failure()
 
-    def snapshot(self, lease: Duration | None = None) -> Snapshot:
-        """Leases a view for repeatable reads, by default for a minute."""
-        reply = self._connection.unary(calls.create_snapshot(lease))
+    def scan_with_cursor(
+        self,
+        prefix: Data = b"",
+        *,
+        start: Data = b"",
+        end: Data = b"",
+        reverse: bool = False,
+        keys_only: bool = False,
+    ) -> CursorScan:
+        """Scans a sharded namespace, and then has a `cursor` from which a watch follows on."""
+        call = calls.scan_with_cursor(self._scope, (prefix, start, end), reverse, keys_only)
+        return CursorScan(self._connection.stream(call))
+
+    def snapshot(self, lease: Duration | None = None, *, key: Data | None = None) -> Snapshot:
+        """Leases a view for repeatable reads, by default for a minute.
+
+        It shows every namespace that is not sharded. In a sharded one, give a `key`: the snapshot
+        then shows only the keys that have the same prefix.
+        """
+        reply = self._connection.unary(calls.create_snapshot(lease, self._scope.namespace, key))
         scope = replace(self._scope, snapshot=reply.snapshot, stale=False)
         return Snapshot(self._connection, scope, reply.sequence)
 
@@ -304,19 +347,54 @@ class Client(_Reader):
             time.sleep(pause)
 
     def watch(
-        self, prefix: Data = b"", *, start: Data = b"", end: Data = b"", after: int | None = None
+        self,
+        prefix: Data = b"",
+        *,
+        start: Data = b"",
+        end: Data = b"",
+        after: int | None = None,
+        cursor: bytes | None = None,
     ) -> Watch:
-        """Follows the changes to a range, from now on or after a sequence number."""
-        return Watch(self._connection, WatchState(self._scope, (prefix, start, end), after))
+        """Follows the changes to a range, from now on or after a sequence number.
+
+        A sharded namespace takes a `cursor` instead, from `scan_with_cursor` or an earlier watch.
+        """
+        return Watch(self._connection, WatchState(self._scope, (prefix, start, end), after, cursor))
 
     def list_namespaces(self) -> list[NamespaceInfo]:
         """The namespaces, in order of name."""
         return self._connection.unary(calls.list_namespaces())
 
-    def create_namespace(self, name: str, *, ttl: bool = False) -> "Client":
-        """Creates a namespace and returns a client for it. With `ttl`, its keys may expire."""
-        self._connection.unary(calls.create_namespace(name, ttl))
+    def create_namespace(
+        self,
+        name: str,
+        *,
+        ttl: bool = False,
+        sharded: bool = False,
+        prefix_length: int | None = None,
+        prefix_separator: Data | None = None,
+    ) -> "Client":
+        """Creates a namespace and returns a client for it. With `ttl`, its keys may expire.
+
+        A cluster spreads a `sharded` one over its nodes. Batches, transactions and snapshots then
+        cover one prefix: a key's first `prefix_length` bytes, or all up to its first
+        `prefix_separator`. With neither, they cover one key. Scans and `multi_get` see one view of
+        each shard, and `delete_range` is atomic in each.
+        """
+        rules = calls.sharding(sharded, prefix_length, prefix_separator)
+        if sharded:
+            # A server from before shards refuses this. It would create a plain namespace.
+            self._connection.unary(calls.list_shards(""))
+        self._connection.unary(calls.create_namespace(name, ttl, rules))
         return self.namespace(name)
+
+    def list_shards(self) -> list[Shard]:
+        """The shards of this client's namespace in order of key, or none if it is not sharded."""
+        return self._connection.unary(calls.list_shards(self._scope.namespace))
+
+    def split_shard(self, key: Data) -> None:
+        """Makes a shard of this client's namespace begin with the key's prefix, ahead of a load."""
+        self._connection.unary(calls.split_shard(self._scope, key))
 
     def configure_namespace(self, name: str, *, values: Placement | None = None) -> Placement:
         """Changes where a namespace stores its values, and returns what is in force."""
@@ -386,7 +464,7 @@ class Client(_Reader):
         return self._connection.unary(cluster_calls.cluster_status())
 
     def remove_node(self, node: int) -> None:
-        """Removes a node for good. Raises `FailedPrecondition` if that would lose the quorum."""
+        """Drains and removes a node. Raises `FailedPrecondition` if that would lose the quorum."""
         self._connection.unary(cluster_calls.remove_node(node))
 
     def transfer_leader(self, node: int) -> None:

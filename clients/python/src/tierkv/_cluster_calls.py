@@ -1,9 +1,10 @@
 """The calls that administer a cluster, and what they return."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
 from ._calls import Call
+from ._results import Shard, decode_shard
 from .v1 import cluster_pb2, kv_pb2
 
 T = TypeVar("T")
@@ -30,6 +31,7 @@ class NodeStatus:
     replicas: int
     applied: int
     problem: str
+    zone: str = ""
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class ClusterStatus:
     version: int
     term: int
     nodes: list[NodeStatus]
+    shards: list[Shard] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -52,16 +55,35 @@ class ReplicaHash:
     problem: str
 
 
-@dataclass(frozen=True)
-class Verification:
-    """The replicas at one index of the log. It is true if all have answered and are equal."""
+def _are_equal(replicas: list[ReplicaHash]) -> bool:
+    return len({it.hash for it in replicas}) == 1 and not any(it.problem for it in replicas)
 
-    index: int
+
+@dataclass(frozen=True)
+class ShardHashes:
+    """The replicas of one shard. It is true if all have answered and are equal."""
+
+    shard: Shard
     replicas: list[ReplicaHash]
 
     def __bool__(self) -> bool:
-        hashes = {it.hash for it in self.replicas}
-        return len(hashes) == 1 and not any(it.problem for it in self.replicas)
+        return _are_equal(self.replicas)
+
+
+@dataclass(frozen=True)
+class Verification:
+    """The replicas at one index of the log. It is true if all have answered and are equal.
+
+    Each of `shards` is compared by itself, and `replicas` are of everything else. A shard's
+    `problem` can be passing while it moves.
+    """
+
+    index: int
+    replicas: list[ReplicaHash]
+    shards: list[ShardHashes] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return _are_equal(self.replicas) and all(self.shards)
 
 
 @dataclass(frozen=True)
@@ -73,6 +95,7 @@ class Location:
     ready: bool
     leader: bool
     request_window_ms: int
+    node: int = 0
 
 
 def _decode(kind: type[T], message: Any, **given: Any) -> T:
@@ -88,14 +111,17 @@ def init_cluster() -> Call[NewCluster]:
 
 def cluster_status() -> Call[ClusterStatus]:
     def decode(reply: cluster_pb2.ClusterStatusResponse) -> ClusterStatus:
-        return _decode(ClusterStatus, reply, nodes=[_decode(NodeStatus, it) for it in reply.nodes])
+        nodes = [_decode(NodeStatus, it) for it in reply.nodes]
+        return _decode(
+            ClusterStatus, reply, nodes=nodes, shards=list(map(decode_shard, reply.shards))
+        )
 
     return Call("ClusterStatus", cluster_pb2.ClusterStatusRequest(), decode)
 
 
 def remove_node(node: int) -> Call[None]:
     request = cluster_pb2.RemoveNodeRequest(node=node)
-    return Call("RemoveNode", request, lambda _: None, is_write=True)
+    return Call("RemoveNode", request, lambda _: None, is_write=True, is_slow=True)
 
 
 def transfer_leader(node: int) -> Call[None]:
@@ -104,8 +130,12 @@ def transfer_leader(node: int) -> Call[None]:
 
 
 def verify_replicas() -> Call[Verification]:
+    def hashes(message: Any) -> list[ReplicaHash]:
+        return [_decode(ReplicaHash, it) for it in message.replicas]
+
     def decode(reply: cluster_pb2.VerifyReplicasResponse) -> Verification:
-        return Verification(reply.index, [_decode(ReplicaHash, it) for it in reply.replicas])
+        shards = [ShardHashes(decode_shard(it.shard), hashes(it)) for it in reply.shards]
+        return Verification(reply.index, hashes(reply), shards)
 
     return Call("VerifyReplicas", cluster_pb2.VerifyReplicasRequest(), decode, is_slow=True)
 

@@ -11,6 +11,7 @@ from ._attempts import Attempts, is_transient
 from ._calls import Call, reach_member
 from ._errors import OutcomeUnknown, Unavailable, from_broken_stream, from_status
 from ._members import Members
+from ._routing import Routing
 from ._target import Metadata, Stub, Target
 from .v1 import kv_pb2 as pb
 
@@ -46,10 +47,13 @@ class Connection:
         self._channels = [server.channel() for server in target.servers]
         self._stubs: list[Any] = list(map(Stub, self._channels))
         self._members = Members(target, self._channels) if target.is_cluster else None
+        self._routing = self._members and Routing(target, self._members)
         self._has_answered = False
 
     def close(self) -> None:
         self.is_closed = True
+        if self._routing is not None:
+            self._routing.close()
         for channel in self._channels:
             channel.close()
 
@@ -106,6 +110,14 @@ class Connection:
         self, members: Members, call: Call[Any], attempt: _Attempt[T], timeout: float | None
     ) -> T:
         attempts = Attempts(self.target, members, call, timeout)
+        if self._routing and not self.is_closed and (leader := self._routing.leader(call.request)):
+            metadata = attempts.begin()
+            try:
+                return attempt(leader.stub, attempts.time_left(), metadata)
+            except grpc.RpcError as status:
+                if is_transient(status):
+                    self._routing.suspect(leader)
+                attempts.failed(leader.member, status)
         while not self.is_closed:
             try:
                 choice = members.choose()

@@ -20,7 +20,7 @@ class AlreadyExists(Error):
 
 
 class FailedPrecondition(Error):
-    """The server is not set up for the call."""
+    """The server is not set up for the call, or it goes beyond a sharded namespace's prefix."""
 
 
 class Unauthenticated(Error):
@@ -100,6 +100,8 @@ _BY_NUMBER = {code.value[0]: kind for code, kind in _BY_CODE.items()}
 def from_status(status: grpc.RpcError, *, is_write: bool = False) -> Error:
     kind = _BY_CODE.get(status.code(), Error)
     message = status.details() or status.code().name
+    if status.code() == grpc.StatusCode.UNIMPLEMENTED and not status.details():
+        message = "the server is too old for this call"
     if is_write and kind in (Unavailable, DeadlineExceeded, Error):
         return OutcomeUnknown(f"the write may have been applied: {message}")
     return kind(message)
@@ -108,6 +110,11 @@ def from_status(status: grpc.RpcError, *, is_write: bool = False) -> Error:
 def from_broken_stream(status: grpc.RpcError, *, is_write: bool) -> Error:
     error = from_status(status, is_write=is_write)
     return Interrupted(str(error)) if isinstance(error, Unavailable) else error
+
+
+def is_sharding_refusal(error: Error) -> bool:
+    """Whether the call needs more than a sharded namespace promises. Nothing was written."""
+    return isinstance(error, FailedPrecondition) and "sharded" in str(error)
 
 
 def from_number(code: int, message: str) -> Error:

@@ -3,7 +3,7 @@
 import random
 from bisect import bisect_left, insort
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from ._arguments import Data, Duration, to_bytes
 from ._calls import Call
@@ -27,6 +27,23 @@ def pauses() -> Iterator[float]:
 def plain_name(namespace: str) -> str:
     """The default namespace has two names."""
     return "" if namespace == "default" else namespace
+
+
+@dataclass
+class Lease:
+    """The snapshot that a transaction reads."""
+
+    granted: pb.CreateSnapshotResponse = field(default_factory=pb.CreateSnapshotResponse)
+    is_final: bool = False
+    """Until a read has succeeded, a snapshot of one prefix can take its place."""
+
+
+def without_snapshot(commit: Call[int]) -> Call[int] | None:
+    """A transaction that read nothing needs no snapshot. None if it did read."""
+    request = commit.request
+    if not isinstance(request, pb.BatchRequest) or request.conditions:
+        return None
+    return replace(commit, request=pb.BatchRequest(mutations=request.mutations, sync=request.sync))
 
 
 @dataclass
@@ -137,6 +154,10 @@ class Overlay:
     @property
     def is_done(self) -> bool:
         return self._remaining == 0 or self._rest.is_empty()
+
+    @property
+    def start(self) -> bytes:
+        return self._rest.start
 
     def call(self, snapshot: int) -> Call[pb.ScanResponse]:
         """Asks for the rest. Own deletes can hide entries, so it may take several such calls."""

@@ -34,7 +34,7 @@ def best(answers: list[_Answer]) -> tuple[int, pb.LocateResponse]:
     return max(nodes, key=lambda it: (it[1].ready, it[1].leader, bool(it[1].cluster_id)))
 
 
-def _in_background(work: Callable[[], Any]) -> Future[Any]:
+def in_background(work: Callable[[], Any]) -> Future[Any]:
     """Its future is already running, so that no waiter can cancel it for the others."""
     future: Future[Any] = Future()
     future.set_running_or_notify_cancel()
@@ -54,10 +54,11 @@ class Members:
 
     def __init__(self, target: Target, channels: list[grpc.Channel]) -> None:
         self._names = [server.address for server in target.servers]
-        self._channels = channels
-        self._stubs: list[Any] = list(map(KvStub, channels))
+        self.channels = channels
+        self.stubs: list[Any] = list(map(KvStub, channels))
         self._client_id, self._writes = os.urandom(8).hex(), itertools.count()
         self._cluster_id = ""
+        self._nodes = [0] * len(channels)
         self._lock = threading.Lock()
         self._chosen: int | None = None
         self._probe: Future[int] | None = None
@@ -66,12 +67,20 @@ class Members:
         """For how long the cluster recognises a repeated write. None until a member answers."""
 
     def close(self) -> None:
-        for channel in self._channels:
+        for channel in self.channels:
             channel.close()
 
     def next_request_id(self) -> str:
         with self._lock:
             return f"{self._client_id}{next(self._writes):016x}"
+
+    def member_of(self, node: int) -> int | None:
+        """The endpoint at which the node with this number last answered."""
+        return next((at for at, it in enumerate(self._nodes) if it == node), None)
+
+    def is_member(self, node: pb.LocateResponse) -> bool:
+        """Whether this answer is from the cluster that the client keeps to."""
+        return bool(node.cluster_id) and node.cluster_id == self._cluster_id
 
     def choose(self) -> int | Future[int]:
         """The member to call, or after a failure the probe that all callers wait for."""
@@ -79,10 +88,10 @@ class Members:
             if self._chosen is not None and time.monotonic() < self._probed_at + _FRESH_FOR:
                 return self._chosen
             if self._probe is None:
-                self._probe = _in_background(self._choose_afresh)
+                self._probe = in_background(self._choose_afresh)
             return self._probe if self._chosen is None else self._chosen
 
-    def suspect(self, member: int) -> None:
+    def suspect(self, member: int | None) -> None:
         """Makes the next call choose afresh, if `member` is still the choice."""
         with self._lock:
             if self._chosen == member:
@@ -97,7 +106,7 @@ class Members:
                 at for at, it in answers if at != tried and not isinstance(it, Error) and it.ready
             ]
 
-        return _in_background(find)
+        return in_background(find)
 
     def _choose_afresh(self) -> int:
         chosen, is_first = None, self.request_window is None
@@ -118,7 +127,7 @@ class Members:
         """Asks all at once, so that a dead or paused member costs little."""
         answers: list[_Answer] = [Unavailable(f"{name}: no answer") for name in self._names]
         try:
-            calls = [it.Locate.future(pb.LocateRequest(), _PROBE_TIMEOUT) for it in self._stubs]
+            calls = [it.Locate.future(pb.LocateRequest(), _PROBE_TIMEOUT) for it in self.stubs]
         except ValueError:
             raise Unavailable("the client is closed") from None
         ended: queue.SimpleQueue[int] = queue.SimpleQueue()
@@ -132,6 +141,7 @@ class Members:
                 break
             node = answers[member] = self._check(self._names[member], calls[member])
             if not isinstance(node, Error):
+                self._nodes[member] = node.node if self.is_member(node) else 0
                 if stop_at_leader and node.ready and node.leader:
                     break
                 wait = _WAIT_AFTER_READY if node.ready else _WAIT_AFTER_UNREADY

@@ -55,11 +55,36 @@ class Swap:
 
 
 @dataclass(frozen=True)
+class Sharding:
+    """What a key's prefix is in a sharded namespace. With neither set, every key stands alone."""
+
+    prefix_length: int | None = None
+    prefix_separator: bytes | None = None
+
+
+@dataclass(frozen=True)
 class NamespaceInfo:
-    """A namespace, and whether its keys may expire."""
+    """A namespace, and whether its keys may expire. `sharding` is None unless it is sharded."""
 
     name: str
     ttl: bool
+    sharding: Sharding | None = None
+
+
+@dataclass(frozen=True)
+class Shard:
+    """The keys from `start` up to `end`, which is exclusive. An empty `end` is no end.
+
+    `leader` and `voters` are numbers of nodes. `size` is in bytes, as it was last measured.
+    """
+
+    namespace: str
+    start: bytes
+    end: bytes
+    leader: int | None
+    leader_address: str
+    voters: list[int]
+    size: int
 
 
 @dataclass(frozen=True)
@@ -105,6 +130,18 @@ def decode_event(event: pb.Event) -> Event:
 def decode_swap(reply: pb.CompareAndSwapResponse) -> Swap:
     current = reply.current if reply.HasField("current") else None
     return Swap(reply.swapped, current, reply.sequence if reply.swapped else None)
+
+
+def decode_namespace(namespace: pb.Namespace) -> NamespaceInfo:
+    rules = namespace.sharding
+    sharding = Sharding(rules.prefix_length or None, rules.prefix_separator or None)
+    is_sharded = namespace.HasField("sharding")
+    return NamespaceInfo(namespace.name, namespace.ttl, sharding if is_sharded else None)
+
+
+def decode_shard(it: pb.Shard) -> Shard:
+    leader, voters = it.leader or None, list(it.voters)
+    return Shard(it.namespace, it.start, it.end, leader, it.leader_address, voters, it.bytes)
 
 
 def decode_backup(backup: pb.BackupInfo) -> BackupInfo:

@@ -6,7 +6,7 @@ import random
 import re
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -77,6 +77,15 @@ class Target:
     @property
     def is_cluster(self) -> bool:
         return len(self.servers) > 1
+
+    def server_at(self, address: str) -> Server | None:
+        """Another member, with TLS if any endpoint has it. None if the address is malformed."""
+        try:
+            server = _server(address, [None, None, None], _MEMBER_OPTIONS)
+        except InvalidArgument:
+            return None
+        secure = (it.credentials for it in self.servers if it.credentials is not None)
+        return replace(server, credentials=next(secure, None))
 
     def pauses(self, *, forever: bool = False) -> Iterator[float]:
         """The waits between attempts. The clock starts at the first, which follows a failure."""

@@ -1,15 +1,27 @@
 """The blocking client's transactions."""
 
 import copy
-from collections.abc import Iterable, Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from typing import TypeVar
 
 from . import _calls as calls
 from ._arguments import Data, Duration, to_bytes
-from ._connection import Connection
-from ._errors import Error, HistoryLost, PermissionDenied, ResourceExhausted, TooOld
-from ._footprint import Footprint, Overlay, plain_name
+from ._connection import Connection, Stream
+from ._errors import (
+    Error,
+    FailedPrecondition,
+    HistoryLost,
+    PermissionDenied,
+    ResourceExhausted,
+    TooOld,
+    is_sharding_refusal,
+)
+from ._footprint import Footprint, Lease, Overlay, plain_name, without_snapshot
 from .v1 import kv_pb2 as pb
+
+T = TypeVar("T")
 
 
 class Transaction:
@@ -17,12 +29,16 @@ class Transaction:
 
     It reads one snapshot and sees its own writes. `with` commits it at the end, or discards
     it after an exception. The commit raises `Conflict` if anything that it read has changed.
+
+    In a sharded namespace it covers one prefix: that of its first read, which takes its snapshot.
+    A read or a commit that goes beyond it raises `FailedPrecondition`.
     """
 
     def __init__(self, connection: Connection, namespace: str, sync: bool) -> None:
         self._connection, self._namespace, self._sync = connection, plain_name(namespace), sync
         self._footprint = Footprint()
-        self._lease = pb.CreateSnapshotResponse()
+        self._lease = Lease()
+        self._choosing = threading.Lock()
         self._scope()
 
     def namespace(self, name: str) -> "Transaction":
@@ -35,13 +51,19 @@ class Transaction:
         """The key's value, or None."""
         if self._footprint.is_own(self._namespace, to_bytes(key)):
             return self._footprint.own(self._namespace, to_bytes(key))
-        return self._connection.unary(calls.get(self._scope(), key))
+        return self._read(
+            to_bytes(key), lambda scope: self._connection.unary(calls.get(scope, key))
+        )
 
     def multi_get(self, keys: Iterable[Data]) -> list[bytes | None]:
         """The values of the keys, in their order."""
         wanted = calls.key_list(keys)
         others = [it for it in wanted if not self._footprint.is_own(self._namespace, it)]
-        values = self._connection.unary(calls.multi_get(self._scope(), others))
+        values: list[bytes | None] = []
+        if others:
+            values = self._read(
+                others[0], lambda scope: self._connection.unary(calls.multi_get(scope, others))
+            )
         stored = dict(zip(others, values, strict=True))
         return [
             stored[it] if it in stored else self._footprint.own(self._namespace, it)
@@ -61,13 +83,20 @@ class Transaction:
         """Yields `(key, value)`. Only the part of the range that is gone through counts as read."""
         bounds = (prefix, start, end)
         overlay = Overlay(self._footprint, self._namespace, bounds, limit, reverse, keys_only)
-        snapshot, has_more = self._scope().snapshot, True
+
+        def open_rest(scope: calls.Scope) -> Stream[pb.ScanResponse]:
+            return self._connection.open(overlay.call(scope.snapshot))
+
+        has_more = True
         while has_more and not overlay.is_done:
-            has_more = False
-            for message in self._connection.stream(overlay.call(snapshot)):
-                has_more = message.more
-                for entry in message.entries:
-                    yield from overlay.up_to(entry)
+            stream, has_more = self._read(overlay.start, open_rest), False
+            try:
+                while (message := stream.read()) is not None:
+                    has_more = message.more
+                    for entry in message.entries:
+                        yield from overlay.up_to(entry)
+            finally:
+                stream.cancel()
         yield from overlay.up_to(None)
 
     def put(self, key: Data, value: Data, *, ttl: Duration | None = None) -> None:
@@ -84,9 +113,15 @@ class Transaction:
         call = self._footprint.commit(snapshot, self._sync)
         if call is None:
             self._release()
-            return self._lease.sequence
+            return self._lease.granted.sequence
         try:
             return self._connection.unary(call)
+        except FailedPrecondition as error:
+            self._release()
+            # The snapshot that it began with does not cover a sharded namespace.
+            if is_sharding_refusal(error) and (blind := without_snapshot(call)):
+                return self._connection.unary(blind)
+            raise
         except HistoryLost as error:
             raise TooOld(str(error)) from None
         except (ResourceExhausted, PermissionDenied):
@@ -110,13 +145,33 @@ class Transaction:
 
     def _scope(self) -> calls.Scope:
         """The first call takes the snapshot."""
-        if not self._lease.snapshot:
-            self._lease.CopyFrom(self._connection.unary(calls.create_snapshot(None)))
-        return calls.Scope(self._namespace, self._lease.snapshot)
+        if not self._lease.granted.snapshot:
+            self._lease.granted = self._connection.unary(calls.create_snapshot(None))
+        return calls.Scope(self._namespace, self._lease.granted.snapshot)
 
-    def _release(self) -> None:
+    def _read(self, key: bytes, read: Callable[[calls.Scope], T]) -> T:
+        """Reads take turns until one succeeds, since the first may swap the snapshot."""
+        with self._choosing:
+            if not self._lease.is_final:
+                try:
+                    result = read(self._scope())
+                except FailedPrecondition as error:
+                    if not is_sharding_refusal(error):
+                        raise
+                    self._swap_snapshot(key)
+                else:
+                    self._lease.is_final = True
+                    return result
+        return read(self._scope())
+
+    def _swap_snapshot(self, key: bytes) -> None:
+        first = self._lease.granted.snapshot
+        call = calls.create_snapshot(None, self._namespace, key)
+        self._lease.granted, self._lease.is_final = self._connection.unary(call), True
+        self._release(first)
+
+    def _release(self, snapshot: int | None = None) -> None:
         # The lease ends by itself.
-        if self._lease.snapshot:
+        if snapshot := snapshot or self._lease.granted.snapshot:
             with suppress(Error):
-                scope = calls.Scope("", self._lease.snapshot)
-                self._connection.unary(calls.release_snapshot(scope))
+                self._connection.unary(calls.release_snapshot(calls.Scope("", snapshot)))

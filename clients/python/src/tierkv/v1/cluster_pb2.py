@@ -12,9 +12,10 @@ from google.protobuf.internal import builder as _builder
 _sym_db = _symbol_database.Default()
 
 
+from tierkv.v1 import kv_pb2 as tierkv_dot_v1_dot_kv__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17tierkv/v1/cluster.proto\x12\ttierkv.v1\"\x14\n\x12InitClusterRequest\"7\n\x13InitClusterResponse\x12\x12\n\ncluster_id\x18\x01 \x01(\t\x12\x0c\n\x04node\x18\x02 \x01(\x04\"\x16\n\x14\x43lusterStatusRequest\"p\n\x15\x43lusterStatusResponse\x12\x12\n\ncluster_id\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12\x0c\n\x04term\x18\x03 \x01(\x04\x12$\n\x05nodes\x18\x04 \x03(\x0b\x32\x15.tierkv.v1.NodeStatus\"\x9e\x01\n\nNodeStatus\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\x14\n\x0cpeer_address\x18\x03 \x01(\t\x12\n\n\x02up\x18\x04 \x01(\x08\x12\r\n\x05voter\x18\x05 \x01(\x08\x12\x0e\n\x06leader\x18\x06 \x01(\x08\x12\x10\n\x08replicas\x18\x07 \x01(\r\x12\x0f\n\x07\x61pplied\x18\x08 \x01(\x04\x12\x0f\n\x07problem\x18\t \x01(\t\"!\n\x11RemoveNodeRequest\x12\x0c\n\x04node\x18\x01 \x01(\x04\"\x14\n\x12RemoveNodeResponse\"%\n\x15TransferLeaderRequest\x12\x0c\n\x04node\x18\x01 \x01(\x04\"\x18\n\x16TransferLeaderResponse\"\x17\n\x15VerifyReplicasRequest\"Q\n\x16VerifyReplicasResponse\x12\r\n\x05index\x18\x01 \x01(\x04\x12(\n\x08replicas\x18\x02 \x03(\x0b\x32\x16.tierkv.v1.ReplicaHash\"H\n\x0bReplicaHash\x12\x0c\n\x04node\x18\x01 \x01(\x04\x12\x0c\n\x04hash\x18\x02 \x01(\x0c\x12\x0c\n\x04keys\x18\x03 \x01(\x04\x12\x0f\n\x07problem\x18\x04 \x01(\t2\xa4\x03\n\x07\x43luster\x12L\n\x0bInitCluster\x12\x1d.tierkv.v1.InitClusterRequest\x1a\x1e.tierkv.v1.InitClusterResponse\x12R\n\rClusterStatus\x12\x1f.tierkv.v1.ClusterStatusRequest\x1a .tierkv.v1.ClusterStatusResponse\x12I\n\nRemoveNode\x12\x1c.tierkv.v1.RemoveNodeRequest\x1a\x1d.tierkv.v1.RemoveNodeResponse\x12U\n\x0eTransferLeader\x12 .tierkv.v1.TransferLeaderRequest\x1a!.tierkv.v1.TransferLeaderResponse\x12U\n\x0eVerifyReplicas\x12 .tierkv.v1.VerifyReplicasRequest\x1a!.tierkv.v1.VerifyReplicasResponseB\x14Z\x12tierkv/v1;tierkvv1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17tierkv/v1/cluster.proto\x12\ttierkv.v1\x1a\x12tierkv/v1/kv.proto\"\x14\n\x12InitClusterRequest\"7\n\x13InitClusterResponse\x12\x12\n\ncluster_id\x18\x01 \x01(\t\x12\x0c\n\x04node\x18\x02 \x01(\x04\"\x16\n\x14\x43lusterStatusRequest\"\x92\x01\n\x15\x43lusterStatusResponse\x12\x12\n\ncluster_id\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\r\x12\x0c\n\x04term\x18\x03 \x01(\x04\x12$\n\x05nodes\x18\x04 \x03(\x0b\x32\x15.tierkv.v1.NodeStatus\x12 \n\x06shards\x18\x05 \x03(\x0b\x32\x10.tierkv.v1.Shard\"\xac\x01\n\nNodeStatus\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\x14\n\x0cpeer_address\x18\x03 \x01(\t\x12\n\n\x02up\x18\x04 \x01(\x08\x12\r\n\x05voter\x18\x05 \x01(\x08\x12\x0e\n\x06leader\x18\x06 \x01(\x08\x12\x10\n\x08replicas\x18\x07 \x01(\r\x12\x0f\n\x07\x61pplied\x18\x08 \x01(\x04\x12\x0f\n\x07problem\x18\t \x01(\t\x12\x0c\n\x04zone\x18\n \x01(\t\"!\n\x11RemoveNodeRequest\x12\x0c\n\x04node\x18\x01 \x01(\x04\"\x14\n\x12RemoveNodeResponse\"%\n\x15TransferLeaderRequest\x12\x0c\n\x04node\x18\x01 \x01(\x04\"\x18\n\x16TransferLeaderResponse\"\x17\n\x15VerifyReplicasRequest\"y\n\x16VerifyReplicasResponse\x12\r\n\x05index\x18\x01 \x01(\x04\x12(\n\x08replicas\x18\x02 \x03(\x0b\x32\x16.tierkv.v1.ReplicaHash\x12&\n\x06shards\x18\x03 \x03(\x0b\x32\x16.tierkv.v1.ShardHashes\"X\n\x0bShardHashes\x12\x1f\n\x05shard\x18\x01 \x01(\x0b\x32\x10.tierkv.v1.Shard\x12(\n\x08replicas\x18\x02 \x03(\x0b\x32\x16.tierkv.v1.ReplicaHash\"H\n\x0bReplicaHash\x12\x0c\n\x04node\x18\x01 \x01(\x04\x12\x0c\n\x04hash\x18\x02 \x01(\x0c\x12\x0c\n\x04keys\x18\x03 \x01(\x04\x12\x0f\n\x07problem\x18\x04 \x01(\t2\xa4\x03\n\x07\x43luster\x12L\n\x0bInitCluster\x12\x1d.tierkv.v1.InitClusterRequest\x1a\x1e.tierkv.v1.InitClusterResponse\x12R\n\rClusterStatus\x12\x1f.tierkv.v1.ClusterStatusRequest\x1a .tierkv.v1.ClusterStatusResponse\x12I\n\nRemoveNode\x12\x1c.tierkv.v1.RemoveNodeRequest\x1a\x1d.tierkv.v1.RemoveNodeResponse\x12U\n\x0eTransferLeader\x12 .tierkv.v1.TransferLeaderRequest\x1a!.tierkv.v1.TransferLeaderResponse\x12U\n\x0eVerifyReplicas\x12 .tierkv.v1.VerifyReplicasRequest\x1a!.tierkv.v1.VerifyReplicasResponseB\x14Z\x12tierkv/v1;tierkvv1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -22,30 +23,32 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'tierkv.v1.cluster_pb2', _gl
 if _descriptor._USE_C_DESCRIPTORS == False:
   _globals['DESCRIPTOR']._options = None
   _globals['DESCRIPTOR']._serialized_options = b'Z\022tierkv/v1;tierkvv1'
-  _globals['_INITCLUSTERREQUEST']._serialized_start=38
-  _globals['_INITCLUSTERREQUEST']._serialized_end=58
-  _globals['_INITCLUSTERRESPONSE']._serialized_start=60
-  _globals['_INITCLUSTERRESPONSE']._serialized_end=115
-  _globals['_CLUSTERSTATUSREQUEST']._serialized_start=117
-  _globals['_CLUSTERSTATUSREQUEST']._serialized_end=139
-  _globals['_CLUSTERSTATUSRESPONSE']._serialized_start=141
-  _globals['_CLUSTERSTATUSRESPONSE']._serialized_end=253
-  _globals['_NODESTATUS']._serialized_start=256
-  _globals['_NODESTATUS']._serialized_end=414
-  _globals['_REMOVENODEREQUEST']._serialized_start=416
-  _globals['_REMOVENODEREQUEST']._serialized_end=449
-  _globals['_REMOVENODERESPONSE']._serialized_start=451
-  _globals['_REMOVENODERESPONSE']._serialized_end=471
-  _globals['_TRANSFERLEADERREQUEST']._serialized_start=473
-  _globals['_TRANSFERLEADERREQUEST']._serialized_end=510
-  _globals['_TRANSFERLEADERRESPONSE']._serialized_start=512
-  _globals['_TRANSFERLEADERRESPONSE']._serialized_end=536
-  _globals['_VERIFYREPLICASREQUEST']._serialized_start=538
-  _globals['_VERIFYREPLICASREQUEST']._serialized_end=561
-  _globals['_VERIFYREPLICASRESPONSE']._serialized_start=563
-  _globals['_VERIFYREPLICASRESPONSE']._serialized_end=644
-  _globals['_REPLICAHASH']._serialized_start=646
-  _globals['_REPLICAHASH']._serialized_end=718
-  _globals['_CLUSTER']._serialized_start=721
-  _globals['_CLUSTER']._serialized_end=1141
+  _globals['_INITCLUSTERREQUEST']._serialized_start=58
+  _globals['_INITCLUSTERREQUEST']._serialized_end=78
+  _globals['_INITCLUSTERRESPONSE']._serialized_start=80
+  _globals['_INITCLUSTERRESPONSE']._serialized_end=135
+  _globals['_CLUSTERSTATUSREQUEST']._serialized_start=137
+  _globals['_CLUSTERSTATUSREQUEST']._serialized_end=159
+  _globals['_CLUSTERSTATUSRESPONSE']._serialized_start=162
+  _globals['_CLUSTERSTATUSRESPONSE']._serialized_end=308
+  _globals['_NODESTATUS']._serialized_start=311
+  _globals['_NODESTATUS']._serialized_end=483
+  _globals['_REMOVENODEREQUEST']._serialized_start=485
+  _globals['_REMOVENODEREQUEST']._serialized_end=518
+  _globals['_REMOVENODERESPONSE']._serialized_start=520
+  _globals['_REMOVENODERESPONSE']._serialized_end=540
+  _globals['_TRANSFERLEADERREQUEST']._serialized_start=542
+  _globals['_TRANSFERLEADERREQUEST']._serialized_end=579
+  _globals['_TRANSFERLEADERRESPONSE']._serialized_start=581
+  _globals['_TRANSFERLEADERRESPONSE']._serialized_end=605
+  _globals['_VERIFYREPLICASREQUEST']._serialized_start=607
+  _globals['_VERIFYREPLICASREQUEST']._serialized_end=630
+  _globals['_VERIFYREPLICASRESPONSE']._serialized_start=632
+  _globals['_VERIFYREPLICASRESPONSE']._serialized_end=753
+  _globals['_SHARDHASHES']._serialized_start=755
+  _globals['_SHARDHASHES']._serialized_end=843
+  _globals['_REPLICAHASH']._serialized_start=845
+  _globals['_REPLICAHASH']._serialized_end=917
+  _globals['_CLUSTER']._serialized_start=920
+  _globals['_CLUSTER']._serialized_end=1340
 # @@protoc_insertion_point(module_scope)

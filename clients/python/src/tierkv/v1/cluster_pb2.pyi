@@ -1,3 +1,4 @@
+from tierkv.v1 import kv_pb2 as _kv_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
@@ -22,19 +23,21 @@ class ClusterStatusRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class ClusterStatusResponse(_message.Message):
-    __slots__ = ("cluster_id", "version", "term", "nodes")
+    __slots__ = ("cluster_id", "version", "term", "nodes", "shards")
     CLUSTER_ID_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     TERM_FIELD_NUMBER: _ClassVar[int]
     NODES_FIELD_NUMBER: _ClassVar[int]
+    SHARDS_FIELD_NUMBER: _ClassVar[int]
     cluster_id: str
     version: int
     term: int
     nodes: _containers.RepeatedCompositeFieldContainer[NodeStatus]
-    def __init__(self, cluster_id: _Optional[str] = ..., version: _Optional[int] = ..., term: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeStatus, _Mapping]]] = ...) -> None: ...
+    shards: _containers.RepeatedCompositeFieldContainer[_kv_pb2.Shard]
+    def __init__(self, cluster_id: _Optional[str] = ..., version: _Optional[int] = ..., term: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeStatus, _Mapping]]] = ..., shards: _Optional[_Iterable[_Union[_kv_pb2.Shard, _Mapping]]] = ...) -> None: ...
 
 class NodeStatus(_message.Message):
-    __slots__ = ("id", "address", "peer_address", "up", "voter", "leader", "replicas", "applied", "problem")
+    __slots__ = ("id", "address", "peer_address", "up", "voter", "leader", "replicas", "applied", "problem", "zone")
     ID_FIELD_NUMBER: _ClassVar[int]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     PEER_ADDRESS_FIELD_NUMBER: _ClassVar[int]
@@ -44,6 +47,7 @@ class NodeStatus(_message.Message):
     REPLICAS_FIELD_NUMBER: _ClassVar[int]
     APPLIED_FIELD_NUMBER: _ClassVar[int]
     PROBLEM_FIELD_NUMBER: _ClassVar[int]
+    ZONE_FIELD_NUMBER: _ClassVar[int]
     id: int
     address: str
     peer_address: str
@@ -53,7 +57,8 @@ class NodeStatus(_message.Message):
     replicas: int
     applied: int
     problem: str
-    def __init__(self, id: _Optional[int] = ..., address: _Optional[str] = ..., peer_address: _Optional[str] = ..., up: bool = ..., voter: bool = ..., leader: bool = ..., replicas: _Optional[int] = ..., applied: _Optional[int] = ..., problem: _Optional[str] = ...) -> None: ...
+    zone: str
+    def __init__(self, id: _Optional[int] = ..., address: _Optional[str] = ..., peer_address: _Optional[str] = ..., up: bool = ..., voter: bool = ..., leader: bool = ..., replicas: _Optional[int] = ..., applied: _Optional[int] = ..., problem: _Optional[str] = ..., zone: _Optional[str] = ...) -> None: ...
 
 class RemoveNodeRequest(_message.Message):
     __slots__ = ("node",)
@@ -80,12 +85,22 @@ class VerifyReplicasRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class VerifyReplicasResponse(_message.Message):
-    __slots__ = ("index", "replicas")
+    __slots__ = ("index", "replicas", "shards")
     INDEX_FIELD_NUMBER: _ClassVar[int]
     REPLICAS_FIELD_NUMBER: _ClassVar[int]
+    SHARDS_FIELD_NUMBER: _ClassVar[int]
     index: int
     replicas: _containers.RepeatedCompositeFieldContainer[ReplicaHash]
-    def __init__(self, index: _Optional[int] = ..., replicas: _Optional[_Iterable[_Union[ReplicaHash, _Mapping]]] = ...) -> None: ...
+    shards: _containers.RepeatedCompositeFieldContainer[ShardHashes]
+    def __init__(self, index: _Optional[int] = ..., replicas: _Optional[_Iterable[_Union[ReplicaHash, _Mapping]]] = ..., shards: _Optional[_Iterable[_Union[ShardHashes, _Mapping]]] = ...) -> None: ...
+
+class ShardHashes(_message.Message):
+    __slots__ = ("shard", "replicas")
+    SHARD_FIELD_NUMBER: _ClassVar[int]
+    REPLICAS_FIELD_NUMBER: _ClassVar[int]
+    shard: _kv_pb2.Shard
+    replicas: _containers.RepeatedCompositeFieldContainer[ReplicaHash]
+    def __init__(self, shard: _Optional[_Union[_kv_pb2.Shard, _Mapping]] = ..., replicas: _Optional[_Iterable[_Union[ReplicaHash, _Mapping]]] = ...) -> None: ...
 
 class ReplicaHash(_message.Message):
     __slots__ = ("node", "hash", "keys", "problem")

@@ -63,7 +63,8 @@ class ClusterServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def RemoveNode(self, request, context):
-        """Removes a node for good. FAILED_PRECONDITION if that would lose the quorum. Role: admin.
+        """Moves a node's shards away, and removes it for good. FAILED_PRECONDITION if that would lose the
+        quorum. Role: admin.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -54,7 +54,7 @@ class MultiGetResponse(_message.Message):
     def __init__(self, values: _Optional[_Iterable[_Union[GetResponse, _Mapping]]] = ...) -> None: ...
 
 class ScanRequest(_message.Message):
-    __slots__ = ("start", "end", "prefix", "limit", "reverse", "namespace", "snapshot", "keys_only", "resume_after", "stale")
+    __slots__ = ("start", "end", "prefix", "limit", "reverse", "namespace", "snapshot", "keys_only", "resume_after", "stale", "with_cursor")
     START_FIELD_NUMBER: _ClassVar[int]
     END_FIELD_NUMBER: _ClassVar[int]
     PREFIX_FIELD_NUMBER: _ClassVar[int]
@@ -65,6 +65,7 @@ class ScanRequest(_message.Message):
     KEYS_ONLY_FIELD_NUMBER: _ClassVar[int]
     RESUME_AFTER_FIELD_NUMBER: _ClassVar[int]
     STALE_FIELD_NUMBER: _ClassVar[int]
+    WITH_CURSOR_FIELD_NUMBER: _ClassVar[int]
     start: bytes
     end: bytes
     prefix: bytes
@@ -75,15 +76,18 @@ class ScanRequest(_message.Message):
     keys_only: bool
     resume_after: bytes
     stale: bool
-    def __init__(self, start: _Optional[bytes] = ..., end: _Optional[bytes] = ..., prefix: _Optional[bytes] = ..., limit: _Optional[int] = ..., reverse: bool = ..., namespace: _Optional[str] = ..., snapshot: _Optional[int] = ..., keys_only: bool = ..., resume_after: _Optional[bytes] = ..., stale: bool = ...) -> None: ...
+    with_cursor: bool
+    def __init__(self, start: _Optional[bytes] = ..., end: _Optional[bytes] = ..., prefix: _Optional[bytes] = ..., limit: _Optional[int] = ..., reverse: bool = ..., namespace: _Optional[str] = ..., snapshot: _Optional[int] = ..., keys_only: bool = ..., resume_after: _Optional[bytes] = ..., stale: bool = ..., with_cursor: bool = ...) -> None: ...
 
 class ScanResponse(_message.Message):
-    __slots__ = ("entries", "more")
+    __slots__ = ("entries", "more", "cursor")
     ENTRIES_FIELD_NUMBER: _ClassVar[int]
     MORE_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
     entries: _containers.RepeatedCompositeFieldContainer[Entry]
     more: bool
-    def __init__(self, entries: _Optional[_Iterable[_Union[Entry, _Mapping]]] = ..., more: bool = ...) -> None: ...
+    cursor: bytes
+    def __init__(self, entries: _Optional[_Iterable[_Union[Entry, _Mapping]]] = ..., more: bool = ..., cursor: _Optional[bytes] = ...) -> None: ...
 
 class Entry(_message.Message):
     __slots__ = ("key", "value", "expires_at_ms")
@@ -96,26 +100,30 @@ class Entry(_message.Message):
     def __init__(self, key: _Optional[bytes] = ..., value: _Optional[bytes] = ..., expires_at_ms: _Optional[int] = ...) -> None: ...
 
 class WatchRequest(_message.Message):
-    __slots__ = ("start", "end", "prefix", "namespace", "after_sequence")
+    __slots__ = ("start", "end", "prefix", "namespace", "after_sequence", "cursor")
     START_FIELD_NUMBER: _ClassVar[int]
     END_FIELD_NUMBER: _ClassVar[int]
     PREFIX_FIELD_NUMBER: _ClassVar[int]
     NAMESPACE_FIELD_NUMBER: _ClassVar[int]
     AFTER_SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
     start: bytes
     end: bytes
     prefix: bytes
     namespace: str
     after_sequence: int
-    def __init__(self, start: _Optional[bytes] = ..., end: _Optional[bytes] = ..., prefix: _Optional[bytes] = ..., namespace: _Optional[str] = ..., after_sequence: _Optional[int] = ...) -> None: ...
+    cursor: bytes
+    def __init__(self, start: _Optional[bytes] = ..., end: _Optional[bytes] = ..., prefix: _Optional[bytes] = ..., namespace: _Optional[str] = ..., after_sequence: _Optional[int] = ..., cursor: _Optional[bytes] = ...) -> None: ...
 
 class WatchResponse(_message.Message):
-    __slots__ = ("events", "sequence")
+    __slots__ = ("events", "sequence", "cursor")
     EVENTS_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
     events: _containers.RepeatedCompositeFieldContainer[Event]
     sequence: int
-    def __init__(self, events: _Optional[_Iterable[_Union[Event, _Mapping]]] = ..., sequence: _Optional[int] = ...) -> None: ...
+    cursor: bytes
+    def __init__(self, events: _Optional[_Iterable[_Union[Event, _Mapping]]] = ..., sequence: _Optional[int] = ..., cursor: _Optional[bytes] = ...) -> None: ...
 
 class Event(_message.Message):
     __slots__ = ("kind", "key", "value", "end", "sequence", "expires_at_ms")
@@ -328,10 +336,14 @@ class Failure(_message.Message):
     def __init__(self, code: _Optional[int] = ..., message: _Optional[str] = ...) -> None: ...
 
 class CreateSnapshotRequest(_message.Message):
-    __slots__ = ("lease_ms",)
+    __slots__ = ("lease_ms", "namespace", "key")
     LEASE_MS_FIELD_NUMBER: _ClassVar[int]
+    NAMESPACE_FIELD_NUMBER: _ClassVar[int]
+    KEY_FIELD_NUMBER: _ClassVar[int]
     lease_ms: int
-    def __init__(self, lease_ms: _Optional[int] = ...) -> None: ...
+    namespace: str
+    key: bytes
+    def __init__(self, lease_ms: _Optional[int] = ..., namespace: _Optional[str] = ..., key: _Optional[bytes] = ...) -> None: ...
 
 class CreateSnapshotResponse(_message.Message):
     __slots__ = ("snapshot", "sequence", "lease_ms")
@@ -378,20 +390,32 @@ class ListNamespacesResponse(_message.Message):
     def __init__(self, namespaces: _Optional[_Iterable[_Union[Namespace, _Mapping]]] = ...) -> None: ...
 
 class Namespace(_message.Message):
-    __slots__ = ("name", "ttl")
+    __slots__ = ("name", "ttl", "sharding")
     NAME_FIELD_NUMBER: _ClassVar[int]
     TTL_FIELD_NUMBER: _ClassVar[int]
+    SHARDING_FIELD_NUMBER: _ClassVar[int]
     name: str
     ttl: bool
-    def __init__(self, name: _Optional[str] = ..., ttl: bool = ...) -> None: ...
+    sharding: Sharding
+    def __init__(self, name: _Optional[str] = ..., ttl: bool = ..., sharding: _Optional[_Union[Sharding, _Mapping]] = ...) -> None: ...
+
+class Sharding(_message.Message):
+    __slots__ = ("prefix_length", "prefix_separator")
+    PREFIX_LENGTH_FIELD_NUMBER: _ClassVar[int]
+    PREFIX_SEPARATOR_FIELD_NUMBER: _ClassVar[int]
+    prefix_length: int
+    prefix_separator: bytes
+    def __init__(self, prefix_length: _Optional[int] = ..., prefix_separator: _Optional[bytes] = ...) -> None: ...
 
 class CreateNamespaceRequest(_message.Message):
-    __slots__ = ("name", "ttl")
+    __slots__ = ("name", "ttl", "sharding")
     NAME_FIELD_NUMBER: _ClassVar[int]
     TTL_FIELD_NUMBER: _ClassVar[int]
+    SHARDING_FIELD_NUMBER: _ClassVar[int]
     name: str
     ttl: bool
-    def __init__(self, name: _Optional[str] = ..., ttl: bool = ...) -> None: ...
+    sharding: Sharding
+    def __init__(self, name: _Optional[str] = ..., ttl: bool = ..., sharding: _Optional[_Union[Sharding, _Mapping]] = ...) -> None: ...
 
 class CreateNamespaceResponse(_message.Message):
     __slots__ = ()
@@ -410,6 +434,48 @@ class ConfigureNamespaceResponse(_message.Message):
     VALUES_FIELD_NUMBER: _ClassVar[int]
     values: ValuePlacement
     def __init__(self, values: _Optional[_Union[ValuePlacement, str]] = ...) -> None: ...
+
+class ListShardsRequest(_message.Message):
+    __slots__ = ("namespace",)
+    NAMESPACE_FIELD_NUMBER: _ClassVar[int]
+    namespace: str
+    def __init__(self, namespace: _Optional[str] = ...) -> None: ...
+
+class ListShardsResponse(_message.Message):
+    __slots__ = ("shards",)
+    SHARDS_FIELD_NUMBER: _ClassVar[int]
+    shards: _containers.RepeatedCompositeFieldContainer[Shard]
+    def __init__(self, shards: _Optional[_Iterable[_Union[Shard, _Mapping]]] = ...) -> None: ...
+
+class Shard(_message.Message):
+    __slots__ = ("namespace", "start", "end", "leader", "leader_address", "voters", "bytes")
+    NAMESPACE_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    END_FIELD_NUMBER: _ClassVar[int]
+    LEADER_FIELD_NUMBER: _ClassVar[int]
+    LEADER_ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    VOTERS_FIELD_NUMBER: _ClassVar[int]
+    BYTES_FIELD_NUMBER: _ClassVar[int]
+    namespace: str
+    start: bytes
+    end: bytes
+    leader: int
+    leader_address: str
+    voters: _containers.RepeatedScalarFieldContainer[int]
+    bytes: int
+    def __init__(self, namespace: _Optional[str] = ..., start: _Optional[bytes] = ..., end: _Optional[bytes] = ..., leader: _Optional[int] = ..., leader_address: _Optional[str] = ..., voters: _Optional[_Iterable[int]] = ..., bytes: _Optional[int] = ...) -> None: ...
+
+class SplitShardRequest(_message.Message):
+    __slots__ = ("namespace", "key")
+    NAMESPACE_FIELD_NUMBER: _ClassVar[int]
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    namespace: str
+    key: bytes
+    def __init__(self, namespace: _Optional[str] = ..., key: _Optional[bytes] = ...) -> None: ...
+
+class SplitShardResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
 
 class DropNamespaceRequest(_message.Message):
     __slots__ = ("name",)
@@ -552,15 +618,17 @@ class LocateRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class LocateResponse(_message.Message):
-    __slots__ = ("peer_address", "cluster_id", "ready", "leader", "request_window_ms")
+    __slots__ = ("peer_address", "cluster_id", "ready", "leader", "request_window_ms", "node")
     PEER_ADDRESS_FIELD_NUMBER: _ClassVar[int]
     CLUSTER_ID_FIELD_NUMBER: _ClassVar[int]
     READY_FIELD_NUMBER: _ClassVar[int]
     LEADER_FIELD_NUMBER: _ClassVar[int]
     REQUEST_WINDOW_MS_FIELD_NUMBER: _ClassVar[int]
+    NODE_FIELD_NUMBER: _ClassVar[int]
     peer_address: str
     cluster_id: str
     ready: bool
     leader: bool
     request_window_ms: int
-    def __init__(self, peer_address: _Optional[str] = ..., cluster_id: _Optional[str] = ..., ready: bool = ..., leader: bool = ..., request_window_ms: _Optional[int] = ...) -> None: ...
+    node: int
+    def __init__(self, peer_address: _Optional[str] = ..., cluster_id: _Optional[str] = ..., ready: bool = ..., leader: bool = ..., request_window_ms: _Optional[int] = ..., node: _Optional[int] = ...) -> None: ...

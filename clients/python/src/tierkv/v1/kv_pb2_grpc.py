@@ -21,6 +21,8 @@ class KvStub(object):
     not have been applied. A write can carry the header `tierkv-request: ID.ATTEMPT`, where ID is 32
     hexadecimal digits that no other write has, and ATTEMPT counts from 0. Of all attempts with one
     ID, at most one is applied, and later ones get its answer. `Locate` says how long that holds.
+
+    A sharded namespace promises less than the comments below say: see `Sharding`.
     """
 
     def __init__(self, channel):
@@ -109,6 +111,16 @@ class KvStub(object):
                 request_serializer=tierkv_dot_v1_dot_kv__pb2.ConfigureNamespaceRequest.SerializeToString,
                 response_deserializer=tierkv_dot_v1_dot_kv__pb2.ConfigureNamespaceResponse.FromString,
                 )
+        self.ListShards = channel.unary_unary(
+                '/tierkv.v1.Kv/ListShards',
+                request_serializer=tierkv_dot_v1_dot_kv__pb2.ListShardsRequest.SerializeToString,
+                response_deserializer=tierkv_dot_v1_dot_kv__pb2.ListShardsResponse.FromString,
+                )
+        self.SplitShard = channel.unary_unary(
+                '/tierkv.v1.Kv/SplitShard',
+                request_serializer=tierkv_dot_v1_dot_kv__pb2.SplitShardRequest.SerializeToString,
+                response_deserializer=tierkv_dot_v1_dot_kv__pb2.SplitShardResponse.FromString,
+                )
         self.DropNamespace = channel.unary_unary(
                 '/tierkv.v1.Kv/DropNamespace',
                 request_serializer=tierkv_dot_v1_dot_kv__pb2.DropNamespaceRequest.SerializeToString,
@@ -182,6 +194,8 @@ class KvServicer(object):
     not have been applied. A write can carry the header `tierkv-request: ID.ATTEMPT`, where ID is 32
     hexadecimal digits that no other write has, and ATTEMPT counts from 0. Of all attempts with one
     ID, at most one is applied, and later ones get its answer. `Locate` says how long that holds.
+
+    A sharded namespace promises less than the comments below say: see `Sharding`.
     """
 
     def Get(self, request, context):
@@ -295,6 +309,20 @@ class KvServicer(object):
 
     def ConfigureNamespace(self, request, context):
         """Changes where a namespace stores its values, and says what is in force. Role: admin.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListShards(self, request, context):
+        """Says where the shards of a namespace are. Role: read-only.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SplitShard(self, request, context):
+        """Makes a shard begin at a key, ahead of a load. Role: admin.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -461,6 +489,16 @@ def add_KvServicer_to_server(servicer, server):
                     request_deserializer=tierkv_dot_v1_dot_kv__pb2.ConfigureNamespaceRequest.FromString,
                     response_serializer=tierkv_dot_v1_dot_kv__pb2.ConfigureNamespaceResponse.SerializeToString,
             ),
+            'ListShards': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListShards,
+                    request_deserializer=tierkv_dot_v1_dot_kv__pb2.ListShardsRequest.FromString,
+                    response_serializer=tierkv_dot_v1_dot_kv__pb2.ListShardsResponse.SerializeToString,
+            ),
+            'SplitShard': grpc.unary_unary_rpc_method_handler(
+                    servicer.SplitShard,
+                    request_deserializer=tierkv_dot_v1_dot_kv__pb2.SplitShardRequest.FromString,
+                    response_serializer=tierkv_dot_v1_dot_kv__pb2.SplitShardResponse.SerializeToString,
+            ),
             'DropNamespace': grpc.unary_unary_rpc_method_handler(
                     servicer.DropNamespace,
                     request_deserializer=tierkv_dot_v1_dot_kv__pb2.DropNamespaceRequest.FromString,
@@ -539,6 +577,8 @@ class Kv(object):
     not have been applied. A write can carry the header `tierkv-request: ID.ATTEMPT`, where ID is 32
     hexadecimal digits that no other write has, and ATTEMPT counts from 0. Of all attempts with one
     ID, at most one is applied, and later ones get its answer. `Locate` says how long that holds.
+
+    A sharded namespace promises less than the comments below say: see `Sharding`.
     """
 
     @staticmethod
@@ -810,6 +850,40 @@ class Kv(object):
         return grpc.experimental.unary_unary(request, target, '/tierkv.v1.Kv/ConfigureNamespace',
             tierkv_dot_v1_dot_kv__pb2.ConfigureNamespaceRequest.SerializeToString,
             tierkv_dot_v1_dot_kv__pb2.ConfigureNamespaceResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def ListShards(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/tierkv.v1.Kv/ListShards',
+            tierkv_dot_v1_dot_kv__pb2.ListShardsRequest.SerializeToString,
+            tierkv_dot_v1_dot_kv__pb2.ListShardsResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def SplitShard(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/tierkv.v1.Kv/SplitShard',
+            tierkv_dot_v1_dot_kv__pb2.SplitShardRequest.SerializeToString,
+            tierkv_dot_v1_dot_kv__pb2.SplitShardResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
 

@@ -45,6 +45,8 @@ enum Command {
     Grpc(grpc::Grpc),
     /// Three tierkv nodes beside three etcd nodes: durable puts, linearizable gets and latency
     Cluster(cluster::Cluster),
+    /// A sharded namespace on six nodes beside three, each on an emulated SSD (needs root)
+    Shards(cluster::Shards),
     /// `tierkv import` beside batched puts, and its memory at ten times the size
     Import(import::Import),
     /// Transfers between accounts, beside RocksDB's and fjall's optimistic transactions
@@ -93,6 +95,7 @@ pub(crate) fn main() -> Result<()> {
         Command::Log(bench) => bench.run(),
         Command::Grpc(bench) => bench.run(),
         Command::Cluster(bench) => bench.run(),
+        Command::Shards(bench) => bench.run(),
         Command::Import(bench) => bench.run(),
         Command::Transactions(bench) => bench.run(),
         Command::Replay(bench) => bench.run(),

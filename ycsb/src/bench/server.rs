@@ -54,6 +54,10 @@ impl Server {
         Ok(Self(child.with_context(|| format!("cannot run {}", command.get_program().display()))?))
     }
 
+    pub fn id(&self) -> u32 {
+        self.0.id()
+    }
+
     /// The user and system time of all its threads.
     pub fn cpu_seconds(&self) -> Result<f64> {
         let stat = fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?;

@@ -20,6 +20,7 @@ const AFTER_HELP: &str = "\
 Properties of the back ends:
   embedded  tierkv.dir, tierkv.memory, and any other storage setting of `tierkv serve`
   grpc      tierkv.endpoint=HOST:PORT, or several members of a cluster with commas between
+            tierkv.namespace=NAME, which must exist and may be sharded
   rocksdb   rocksdb.dir, rocksdb.memory, rocksdb.direct=true|false,
             rocksdb.mode=default|block-cache|row-cache|mmap|blob|blob-row-cache
   fjall     fjall.dir, fjall.memory, fjall.blobs=true|false

@@ -26,6 +26,16 @@ impl SlowDisks {
     pub const READS_PER_SECOND: u64 = 3000;
 
     pub fn new(count: usize, parent_cgroup: Option<&Path>) -> Result<Self> {
+        Self::limited_to(Self::BYTES_PER_SECOND, Self::READS_PER_SECOND, count, parent_cgroup)
+    }
+
+    /// Disks that each take so many `bytes` and `reads` a second.
+    pub fn limited_to(
+        bytes: u64,
+        reads: u64,
+        count: usize,
+        parent_cgroup: Option<&Path>,
+    ) -> Result<Self> {
         ensure!(rustix::process::geteuid().is_root(), "loop devices need root");
         let group = Cgroup::for_io(parent_cgroup)?;
         let mut disks = Self { group, mounts: Vec::new(), scratch: Scratch::in_memory()? };
@@ -34,7 +44,7 @@ impl SlowDisks {
             let mount = Mount::new(disks.scratch.join(format!("disk{index}")), DISK_BYTES)?;
             let device = fs::metadata(&mount.0)?.dev();
             let device = format!("{}:{}", major(device), minor(device));
-            disks.group.limit_io(&device, Self::BYTES_PER_SECOND, Self::READS_PER_SECOND)?;
+            disks.group.limit_io(&device, bytes, reads)?;
             disks.mounts.push(mount);
         }
         Ok(disks)

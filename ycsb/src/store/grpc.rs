@@ -1,4 +1,6 @@
 //! A tierkv server or cluster. As in YCSB, each thread has a connection of its own.
+//!
+//! Each operation is one call. With several endpoints, the client sends it to its shard's leader.
 
 use std::path::Path;
 use std::time::Duration;
@@ -16,6 +18,7 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub(crate) struct Settings {
     endpoint: String,
+    namespace: String,
     token: Option<String>,
     tls_ca: Option<String>,
     tls_identity: Option<(String, String)>,
@@ -33,7 +36,8 @@ impl Settings {
         );
         let endpoint = properties.take("tierkv.endpoint").map(|endpoint| endpoint.value);
         let endpoint = endpoint.unwrap_or_else(|| "127.0.0.1:7420".into());
-        Ok(Self { endpoint, token, tls_ca, tls_identity: certificate.zip(key) })
+        let namespace = properties.take("tierkv.namespace").map(|it| it.value).unwrap_or_default();
+        Ok(Self { endpoint, namespace, token, tls_ca, tls_identity: certificate.zip(key) })
     }
 
     fn connect(&self) -> Result<Connection> {
@@ -51,7 +55,13 @@ impl Settings {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let client = runtime.block_on(builder.connect());
         let client = client.with_context(|| format!("tierkv.endpoint={:?}", self.endpoint))?;
-        Ok(Connection { client: client.with_timeout(REQUEST_TIMEOUT), runtime })
+        let client = client.with_namespace(&self.namespace).with_timeout(REQUEST_TIMEOUT);
+        if !self.namespace.is_empty() {
+            // A missing namespace is reported once and by name. This also starts the routing.
+            let read = runtime.block_on(client.get("tierkv-ycsb"));
+            read.with_context(|| format!("tierkv.namespace={:?}", self.namespace))?;
+        }
+        Ok(Connection { client, runtime })
     }
 }
 

@@ -118,7 +118,9 @@ impl StoreSettings {
             Backend::Null => Self::Null,
         };
         let foreign: &[&str] = match backend {
-            Backend::Embedded => &["rocksdb.", "fjall.", "lmdb.", "tierkv.endpoint"],
+            Backend::Embedded => {
+                &["rocksdb.", "fjall.", "lmdb.", "tierkv.endpoint", "tierkv.namespace"]
+            }
             Backend::Rocksdb => &["tierkv.", "fjall.", "lmdb."],
             Backend::Fjall => &["tierkv.", "rocksdb.", "lmdb."],
             Backend::Lmdb => &["tierkv.", "rocksdb.", "fjall."],

@@ -63,13 +63,16 @@ impl Load {
         Self { keys, value, depth, length }
     }
 
-    /// Writes every key once.
+    /// Writes every key once, in no order, so that all shards of a namespace are busy at once.
     pub async fn fill(&self, connection: Connection) -> Result<()> {
         let mut tasks = JoinSet::new();
         for first in 0..FILLING_CLIENTS {
             let (load, mut connection) = (self.clone(), connection.clone());
             tasks.spawn(async move {
-                for index in (first..load.keys).step_by(FILLING_CLIENTS as usize) {
+                let mut indexes: Vec<_> =
+                    (first..load.keys).step_by(FILLING_CLIENTS as usize).collect();
+                fastrand::shuffle(&mut indexes);
+                for index in indexes {
                     interrupt::check()?;
                     connection.put(key(index), load.value.clone()).await?;
                 }
@@ -140,6 +143,6 @@ impl Load {
     }
 }
 
-fn key(index: u32) -> String {
+pub(super) fn key(index: u32) -> String {
     format!("key/{index:020}")
 }

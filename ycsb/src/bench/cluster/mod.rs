@@ -3,6 +3,7 @@
 mod etcd;
 mod load;
 mod nodes;
+mod shards;
 mod wait;
 
 use std::path::PathBuf;
@@ -14,6 +15,7 @@ use clap::Args;
 use self::etcd::Etcd;
 use self::load::{Connection, Load, Round, Work};
 use self::nodes::Nodes;
+pub(super) use self::shards::Shards;
 use super::options::{self, Common};
 use super::rounds::{Spread, alternate};
 use super::server;
@@ -96,8 +98,9 @@ impl Cluster {
         let program = self.tierkv.clone().map_or_else(server::program, Ok)?;
         let scratch = self.common.scratch()?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let folders = [0, 1, 2].map(|node| scratch.join(format!("tierkv-{node}")));
         let stores = Stores {
-            nodes: runtime.block_on(Nodes::start(&program, &scratch))?,
+            nodes: runtime.block_on(Nodes::start(&program, &folders))?,
             etcd: (!self.no_etcd).then(|| Etcd::start(&self.etcd, &scratch)).transpose()?,
         };
         let load = Load::new(self.keys, self.value_bytes, self.depth, self.seconds);

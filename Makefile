@@ -23,7 +23,7 @@ loom:
 crash-test: setup
 	TIERKV_POWER_LOSSES=10000 TIERKV_DB_POWER_LOSSES=500 TIERKV_KILLS=100 TIERKV_FIRST_SEED=$(or $(SEED),0) \
 	cargo test --workspace --locked --test power_loss --test faults --test crashes -- --nocapture
-	TIERKV_DB_POWER_LOSSES=500 cargo test --workspace --locked --lib store::tests::power_loss -- --nocapture
+	TIERKV_DB_POWER_LOSSES=500 cargo test --workspace --locked --lib -- --nocapture store::tests::power_loss store::tests::shards
 
 lint: setup lint-scripts
 	cargo fmt --all --check
@@ -77,10 +77,11 @@ soak: setup
 		cargo test --workspace --locked --test soak -- --ignored --nocapture
 
 # Real nodes under seeded faults. Every kind of fault comes up once, however short DURATION is.
+# DURATION applies to the run with shards and to the one without. ARGS picks, such as chaos::shards.
 cluster-test: setup
 	cargo build --workspace --locked --bin tierkv --test cluster
 	TIERKV_CLUSTER_SECONDS=$(or $(DURATION),1800) TIERKV_CLUSTER_SEED=$(or $(SEED),0) \
-		cargo test --workspace --locked --test cluster -- --ignored --nocapture --test-threads 1 chaos
+		cargo test --workspace --locked --test cluster -- --ignored --nocapture --test-threads 1 $(or $(ARGS),chaos)
 
 # These print figures. ARGS names some of them, such as drills::leader_kills.
 cluster-drills: build

@@ -23,7 +23,7 @@ from tierkv.v1 import kv_pb2_grpc
 METHODS = pb.DESCRIPTOR.services_by_name["Kv"].methods
 TOO_WEAK = {
     "read-only": {"Put", "Delete", "DeleteRange", "Batch", "CompareAndSwap"},
-    "read-write": {"CreateNamespace", "ConfigureNamespace", "DropNamespace"}
+    "read-write": {"CreateNamespace", "ConfigureNamespace", "DropNamespace", "SplitShard"}
     | {"Flush", "Compact", "Configure", "Backup"}
     | {"ListBackups", "VerifyBackup", "RemoveBackup", "PruneBackups"},
 }
@@ -121,6 +121,16 @@ def use_admin(kv: Recorder) -> None:
     assert [it.name for it in kv.ListBackups(pb.ListBackupsRequest()).backups] == ["from-python"]
 
 
+def use_shards(kv: Recorder) -> None:
+    sharding = pb.Sharding(prefix_separator=b"/")
+    kv.CreateNamespace(pb.CreateNamespaceRequest(name="users", sharding=sharding))
+    kv.SplitShard(pb.SplitShardRequest(namespace="users", key=b"m/"))
+    shards = kv.ListShards(pb.ListShardsRequest(namespace="users")).shards
+    assert [(it.start, it.end) for it in shards] == [(b"", b"")]
+    assert not kv.ListShards(pb.ListShardsRequest()).shards
+    kv.DropNamespace(pb.DropNamespaceRequest(name="users"))
+
+
 def refusals(channel: grpc.Channel, code: grpc.StatusCode, names: set[str]) -> set[str]:
     """Those of the named methods that answer an empty request with `code`."""
     stub = kv_pb2_grpc.KvStub(channel)
@@ -148,6 +158,7 @@ def main(channels: ExitStack, endpoint: str, ca_file: str, tokens_file: str) -> 
     kv = Recorder(admin)
     use_data(kv)
     use_admin(kv)
+    use_shards(kv)
     assert not kv.Locate(pb.LocateRequest()).peer_address
     names = {method.name for method in METHODS}
     assert kv.used == names, names - kv.used

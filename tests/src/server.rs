@@ -166,6 +166,15 @@ impl Server {
         line.trim_end_matches("kB").trim().parse::<u64>().expect("a number") << 10
     }
 
+    /// The user and system time of all threads of the running process.
+    pub fn cpu_seconds(&self) -> f64 {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.pid())).expect("Linux");
+        let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
+        let ticks: f64 =
+            fields.skip(11).take(2).map(|it| it.parse::<f64>().expect("a number")).sum();
+        ticks / rustix::param::clock_ticks_per_second() as f64
+    }
+
     /// Sends a signal and does not wait.
     pub fn signal(&self, signal: Signal) {
         let pid = Pid::from_raw(self.pid() as i32).expect("a child's id is positive");

@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// Every namespace, with its entries and their expiry times.
-async fn everything(client: &Client) -> Vec<(String, Vec<Entry>)> {
+pub async fn everything(client: &Client) -> Vec<(String, Vec<Entry>)> {
     let mut all = Vec::new();
     for namespace in client.namespaces().await.unwrap() {
         let entries = client.with_namespace(&namespace.name).scan(Scan::all()).await.unwrap();

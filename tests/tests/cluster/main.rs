@@ -19,6 +19,7 @@ mod outages;
 mod request_ids;
 mod rig;
 mod security;
+mod shards;
 #[path = "../server/support.rs"]
 #[allow(dead_code, reason = "shared with the tests of a single server")]
 mod support;

@@ -7,11 +7,11 @@ use tonic::{Request, transport::Channel};
 
 use crate::rig::{Cluster, Node, Settings};
 
-async fn stub(node: &Node) -> KvClient<Channel> {
+pub async fn stub(node: &Node) -> KvClient<Channel> {
     KvClient::new(node.client().await.channel())
 }
 
-fn attempt<M>(id: u64, attempt: u32, message: M) -> Request<M> {
+pub fn attempt<M>(id: u64, attempt: u32, message: M) -> Request<M> {
     let mut request = Request::new(message);
     let header = format!("0123456789abcdef{id:016x}.{attempt}").parse().unwrap();
     request.metadata_mut().insert("tierkv-request", header);
@@ -22,7 +22,7 @@ fn put(value: &'static str) -> PutRequest {
     PutRequest { key: "key".into(), value: value.into(), ..Default::default() }
 }
 
-fn claim(key: &'static str) -> CompareAndSwapRequest {
+pub fn claim(key: &'static str) -> CompareAndSwapRequest {
     CompareAndSwapRequest { key: key.into(), value: Some("mine".into()), ..Default::default() }
 }
 
@@ -43,7 +43,7 @@ async fn a_repeat_gets_the_first_answer_and_a_late_attempt_changes_nothing() {
     let again = other.compare_and_swap(attempt(2, 1, claim("lock"))).await.unwrap();
     assert_eq!(again.into_inner(), won);
 
-    let create = || CreateNamespaceRequest { name: "orders".into(), ttl: false };
+    let create = || CreateNamespaceRequest { name: "orders".into(), ..Default::default() };
     one.create_namespace(attempt(3, 0, create())).await.unwrap();
     other.create_namespace(attempt(3, 1, create())).await.unwrap();
 

@@ -42,7 +42,7 @@ fn a_python_client_uses_every_method_over_tls_with_a_token() {
     assert_eq!(example, "fruit/apple is red\nfruit/apple = red\nfruit/plum = blue\n");
     assert_eq!(
         script("tests/python/every_method.py", &credentials.path("tokens")),
-        "27 methods used and refused\n"
+        "29 methods used and refused\n"
     );
 }
 

@@ -19,7 +19,7 @@ use tierkv_tests::{PATIENCE, eventually, run};
 use crate::support::{Credentials, HeldCall, assert_refused, small, wait_for_stat};
 
 const WRITES: [&str; 5] = ["Put", "Delete", "DeleteRange", "Batch", "CompareAndSwap"];
-const READS: [&str; 10] = [
+const READS: [&str; 11] = [
     "Get",
     "MultiGet",
     "Scan",
@@ -29,6 +29,7 @@ const READS: [&str; 10] = [
     "RenewSnapshot",
     "ReleaseSnapshot",
     "ListNamespaces",
+    "ListShards",
     "Stats",
 ];
 

@@ -3,8 +3,8 @@
 use std::{
     collections::BTreeMap,
     sync::{
-        Mutex,
-        atomic::{AtomicBool, Ordering::SeqCst},
+        Arc, Mutex,
+        atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
     },
     time::{Duration, Instant},
 };
@@ -21,18 +21,22 @@ pub struct Clients {
     pub failover: Client,
     /// One for each node. They stay with it when it is deposed, cut off or replaced.
     pub pinned: Vec<Client>,
+    /// The number of the history whose registers are in use.
+    pub live_history: AtomicU64,
     counts: Mutex<BTreeMap<&'static str, u64>>,
     is_stopped: AtomicBool,
 }
 
 impl Clients {
-    pub async fn connect(cluster: &Cluster) -> Self {
-        let mut pinned = Vec::new();
-        for node in &cluster.nodes {
-            pinned.push(node.client().await);
-        }
-        let failover = cluster.client().await;
-        Self { failover, pinned, counts: Mutex::default(), is_stopped: false.into() }
+    pub async fn connect(cluster: &Cluster, namespace: &str) -> Arc<Self> {
+        let pinned = cluster.pinned_clients().await;
+        Arc::new(Self {
+            failover: cluster.client().await.with_namespace(namespace),
+            pinned: pinned.iter().map(|it| it.with_namespace(namespace)).collect(),
+            live_history: AtomicU64::new(0),
+            counts: Mutex::default(),
+            is_stopped: false.into(),
+        })
     }
 
     pub fn any_pinned(&self, rng: &mut fastrand::Rng) -> &Client {
@@ -59,6 +63,17 @@ impl Clients {
 
     pub fn report(&self) {
         self.counts.lock().unwrap().iter().for_each(|(what, count)| println!("{count:8} {what}"));
+    }
+
+    /// Asserts that each count has risen by at least so much a second, on average.
+    pub fn assert_floors(&self, floors: &[(&str, f64)], seconds: f64) {
+        for &(what, rate) in floors {
+            let (count, floor) = (self.counted(what), (rate * seconds) as u64);
+            assert!(
+                count >= floor,
+                "only {count} {what}, and a run needs {floor} to show anything"
+            );
+        }
     }
 
     /// Counts a failed call, and panics if no fault explains it.

@@ -26,9 +26,20 @@ type End = watch::Receiver<Option<i64>>;
 pub async fn spawn(tasks: &mut JoinSet<()>, clients: &Arc<Clients>, rng: &mut Rng) {
     let start = Position { value: 0, sequence: clients.failover.put(KEY, "0").await.unwrap() };
     let (announce, end) = watch::channel(None);
-    tasks.spawn(raise(clients.clone(), start, announce));
+    let raiser = clients.clone();
+    tasks.spawn(async move {
+        announce.send_replace(Some(raise(&raiser, KEY, start.sequence, 10).await));
+    });
     tasks.spawn(watch_with_failover(clients.clone(), start, end.clone()));
     tasks.spawn(watch_by_hopping(clients.clone(), start, end, rng.fork()));
+}
+
+/// A watcher that kept starting afresh would have checked little.
+pub fn assert_watched(clients: &Clients) {
+    for what in [RESUMED, HOPPED] {
+        let (seen, raises) = (clients.counted(what), clients.counted(RAISES));
+        assert!(seen > raises / 2, "only {seen} {what}, of {raises}: it seldom could resume");
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -37,18 +48,26 @@ struct Position {
     sequence: u64,
 }
 
-async fn raise(clients: Arc<Clients>, mut at: Position, end: watch::Sender<Option<i64>>) {
+/// Raises `key` from the 0 that was written at `sequence`, and returns its final value.
+pub async fn raise(clients: &Clients, key: &str, sequence: u64, pause_ms: u64) -> i64 {
+    let mut at = Position { value: 0, sequence };
     let mut is_in_doubt = false;
-    while clients.pace(if is_in_doubt { 100 } else { 10 }).await || is_in_doubt {
+    while clients.pace(if is_in_doubt { 100 } else { pause_ms }).await || is_in_doubt {
         let [old, new] = [at.value, at.value + 1].map(|value| Some(value.to_string().into()));
-        let swap = clients.failover.compare_and_swap(KEY, old, new.clone());
+        let swap = clients.failover.compare_and_swap(key, old, new.clone());
         match within(FAILOVER_LIMIT, swap).await {
             Ok(Swap::Done(sequence)) => {
-                assert!(sequence > at.sequence, "sequence number {sequence} came after {at:?}");
+                assert!(
+                    sequence > at.sequence,
+                    "{key}: sequence number {sequence} came after {at:?}"
+                );
                 at.sequence = sequence;
             }
             Ok(Swap::Mismatch(found)) => {
-                assert!(is_in_doubt && found == new, "the swap after {at:?} found {found:?}");
+                assert!(
+                    is_in_doubt && found == new,
+                    "{key}: the swap after {at:?} found {found:?}"
+                );
             }
             Err(error) => {
                 clients.excuse(&error);
@@ -60,8 +79,9 @@ async fn raise(clients: Arc<Clients>, mut at: Position, end: watch::Sender<Optio
         (at.value, is_in_doubt) = (at.value + 1, false);
         clients.count(RAISES);
     }
-    assert_eq!(number(&clients.insist(|| clients.failover.get(KEY)).await.unwrap()), at.value);
-    end.send_replace(Some(at.value));
+    let last = clients.insist(|| clients.failover.get(key)).await;
+    assert_eq!(last.map(|it| number(&it)), Some(at.value), "the final value of {key}");
+    at.value
 }
 
 impl Position {

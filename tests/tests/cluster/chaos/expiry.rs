@@ -26,19 +26,23 @@ struct Key {
     has_expired: bool,
 }
 
-pub async fn spawn(tasks: &mut JoinSet<()>, clients: &Arc<Clients>, rng: &mut Rng) {
-    clients.failover.create_ttl_namespace("expiring").await.unwrap();
-    tasks.spawn(run(clients.clone(), rng.fork()));
+pub fn spawn(tasks: &mut JoinSet<()>, clients: &Arc<Clients>, namespace: &str, rng: &mut Rng) {
+    tasks.spawn(run(clients.clone(), namespace.to_owned(), rng.fork()));
 }
 
-async fn run(clients: Arc<Clients>, mut rng: Rng) {
-    let writer = clients.failover.with_namespace("expiring").with_ttl(TTL);
+/// How a key begins. The keys go round a fixed range, so that they meet every shard in it.
+pub fn stem(number: usize) -> String {
+    format!("expiring-{:02}", number % REMEMBERED)
+}
+
+async fn run(clients: Arc<Clients>, namespace: String, mut rng: Rng) {
+    let writer = clients.failover.with_namespace(&namespace).with_ttl(TTL);
     let mut keys = VecDeque::new();
     for number in 0.. {
         if !clients.pace(100).await {
             break;
         }
-        let (name, sent) = (format!("key/{number}"), Instant::now());
+        let (name, sent) = (format!("{}-{number}", stem(number)), Instant::now());
         match within(FAILOVER_LIMIT, writer.put(&name, "alive")).await {
             Ok(_) => {
                 keys.push_back(Key { name, sent, answered: Instant::now(), has_expired: false })
@@ -48,7 +52,7 @@ async fn run(clients: Arc<Clients>, mut rng: Rng) {
         if keys.len() > REMEMBERED {
             keys.pop_front();
         }
-        let reader = clients.any_pinned(&mut rng).with_namespace("expiring");
+        let reader = clients.any_pinned(&mut rng).with_namespace(&namespace);
         let names: Vec<_> = keys.iter().map(|key| key.name.clone()).collect();
         let asked = Instant::now();
         match within(PROBE, reader.multi_get(names)).await {

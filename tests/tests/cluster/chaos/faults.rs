@@ -6,6 +6,7 @@ use rustix::process::Signal;
 use tierkv_tests::eventually;
 
 use super::nemesis::Nemesis;
+use crate::rig::Cluster;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fault {
@@ -27,6 +28,8 @@ pub enum Fault {
     ReplaceDeadNode,
     SnapshotsInSuccession,
     DeathsWhileInstalling,
+    /// For longer than `--dead-after`. It needs shards and a spare node, so it is not in `ALL`.
+    StayDead,
 }
 
 impl Fault {
@@ -51,15 +54,19 @@ impl Fault {
         Self::DeathsWhileInstalling,
     ];
 
-    pub fn needs_disks(self) -> bool {
-        matches!(self, Self::FillOneDisk | Self::FillAllDisks)
+    /// All but those that need small disks, where none could be mounted.
+    pub fn possible_in(cluster: &Cluster) -> Vec<Self> {
+        let has_disks = cluster.nodes.iter().all(|node| node.disk.is_some());
+        let needs_disks = |kind: &Self| matches!(kind, Self::FillOneDisk | Self::FillAllDisks);
+        Self::ALL.into_iter().filter(|kind| has_disks || !needs_disks(kind)).collect()
     }
 }
 
 impl Nemesis<'_> {
     pub(super) async fn inflict(&mut self, fault: Fault) {
-        let [leader, followers @ ..] = self.cluster.roles().await;
-        let follower = followers[self.rng.usize(..2)];
+        let leader = self.cluster.leader().await;
+        let followers = self.cluster.others(leader);
+        let follower = followers[self.rng.usize(..followers.len())];
         let either = if self.rng.bool() { leader } else { follower };
         let [leader_id, follower_id, either_id] =
             [leader, follower, either].map(|index| self.cluster[index].id());
@@ -94,9 +101,12 @@ impl Nemesis<'_> {
             }
             Fault::SkewClock => self.skew_clock(follower).await,
             Fault::FillOneDisk => self.fill_disks(&[either]).await,
-            Fault::FillAllDisks => self.fill_disks(&[0, 1, 2]).await,
+            Fault::FillAllDisks => {
+                let all = self.cluster.indexes();
+                self.fill_disks(&all).await;
+            }
             Fault::TransferLeadership => {
-                for index in [follower, leader, followers[0], followers[1]] {
+                for index in [follower, leader].into_iter().chain(followers) {
                     self.make_leader(index).await;
                     tokio::time::sleep(Duration::from_millis(self.rng.u64(..300))).await;
                 }
@@ -105,6 +115,7 @@ impl Nemesis<'_> {
             Fault::ReplaceDeadNode => self.replace_dead_node(either).await,
             Fault::SnapshotsInSuccession => self.snapshots_in_succession(follower).await,
             Fault::DeathsWhileInstalling => self.deaths_while_installing(follower).await,
+            Fault::StayDead => self.stay_dead(either).await,
         }
     }
 
@@ -120,8 +131,8 @@ impl Nemesis<'_> {
     async fn kill_all(&mut self) {
         self.cluster.nodes.iter().for_each(|node| node.server().signal(Signal::KILL));
         self.cluster.nodes.iter_mut().for_each(|node| node.kill());
-        // Any two must have every answered write.
-        let late = self.rng.usize(..3);
+        // All but one must have every answered write.
+        let late = self.rng.usize(..self.cluster.nodes.len());
         self.cluster.others(late).into_iter().for_each(|index| self.cluster[index].start());
         self.go_on_without(late).await;
         self.cluster[late].start();
@@ -152,7 +163,7 @@ impl Nemesis<'_> {
             }
         }
         tokio::time::sleep(Duration::from_secs(2)).await;
-        self.cluster.wait_for_a_write(&[0, 1, 2]).await;
+        self.cluster.wait_for_a_write(&self.cluster.indexes()).await;
         self.linger().await;
     }
 
@@ -167,7 +178,7 @@ impl Nemesis<'_> {
             self.cluster[index].client().await.transfer_leader(self.cluster[index].id()).await;
         self.cluster.note(format!("  asked to lead: {outcome:?}"));
         tokio::time::sleep(Duration::from_secs(3)).await;
-        self.cluster.wait_for_a_write(&[0, 1, 2]).await;
+        self.cluster.wait_for_a_write(&self.cluster.indexes()).await;
         self.cluster[index].stop();
         self.cluster[index].start();
     }
@@ -188,9 +199,14 @@ impl Nemesis<'_> {
         }
     }
 
+    /// Does nothing to a learner.
     async fn make_leader(&self, index: usize) {
         let (client, id) = (self.cluster[index].client().await, self.cluster[index].id());
         eventually(&format!("node {id} is made leader"), async || {
+            let members = client.cluster_status().await.ok()?.nodes;
+            if members.iter().any(|it| it.id == id && !it.voter) {
+                return Some(());
+            }
             client.transfer_leader(id).await.ok()
         })
         .await;

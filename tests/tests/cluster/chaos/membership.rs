@@ -1,4 +1,4 @@
-//! Changes of membership. Each ends with three voters at the addresses that the clients know.
+//! Changes of membership. Each ends with a node at every address that the clients know.
 
 use tierkv_tests::eventually;
 
@@ -7,14 +7,15 @@ use super::nemesis::Nemesis;
 impl Nemesis<'_> {
     /// Adds a spare, which takes the place of a removed voter, and then the other way round.
     pub(super) async fn replace_live_node(&mut self, index: usize) {
-        self.cluster.grow_to(4).await;
+        let spare = self.cluster.nodes.len();
+        self.cluster.grow_to(spare + 1).await;
         self.remove(index).await;
-        self.cluster.wait_until_joined(3).await;
+        self.cluster.wait_until_joined(spare).await;
         self.linger().await;
         self.cluster[index].stop();
         self.start_wiped(index);
         self.cluster.wait_until_joined(index).await;
-        self.remove(3).await;
+        self.remove(spare).await;
         self.cluster.nodes.pop();
         self.cluster.wait_until_joined(index).await;
     }
@@ -28,6 +29,13 @@ impl Nemesis<'_> {
         self.remove(index).await;
         self.cluster.wait_until_joined(index).await;
         assert!(self.cluster[index].id() > old, "id {old} was used again");
+    }
+
+    /// The node comes back with replicas that others have taken over since.
+    pub(super) async fn stay_dead(&mut self, index: usize) {
+        self.cluster[index].kill();
+        self.cluster.wait_until_replaced(index).await;
+        self.cluster[index].start();
     }
 
     fn start_wiped(&mut self, index: usize) {

@@ -18,8 +18,9 @@ pub const AUDITS: &str = "audits of the total";
 
 pub async fn spawn(tasks: &mut JoinSet<()>, clients: &Arc<Clients>, rng: &mut Rng) {
     open_accounts(&clients.failover).await;
+    // This waits for every replica. From here on, even a stale read must find the accounts.
+    clients.failover.verify_replicas().await.unwrap();
     for member in &clients.pinned {
-        // From here on, even a stale read must find the accounts.
         check_total(member).await.unwrap();
     }
     tasks.spawn(move_money(clients.clone(), rng.fork(), true));

@@ -18,12 +18,21 @@ pub struct Nemesis<'a> {
     first_term: u64,
     /// By process, since the counter starts afresh with each.
     installed: HashMap<u32, u64>,
+    /// Likewise.
+    moved: HashMap<u32, u64>,
 }
 
 impl<'a> Nemesis<'a> {
     pub async fn new(cluster: &'a mut Cluster, rng: Rng) -> Self {
         let first_term = cluster[0].figure("term").await;
-        Self { cluster, rng, inflicted: BTreeMap::new(), first_term, installed: HashMap::new() }
+        Self {
+            cluster,
+            rng,
+            inflicted: BTreeMap::new(),
+            first_term,
+            installed: HashMap::new(),
+            moved: HashMap::new(),
+        }
     }
 
     /// Goes through `kinds` in shuffled rounds, for `length` and for at least one round.
@@ -54,7 +63,15 @@ impl<'a> Nemesis<'a> {
         for index in 0..self.cluster.nodes.len() {
             self.cluster.wait_for_a_write(&[index]).await;
             self.count_snapshots(index).await;
+            let node = &self.cluster[index];
+            self.moved.insert(node.server().pid(), node.figure("moves").await);
         }
+    }
+
+    /// How many replicas of shards have moved, but for those that a process counted just before
+    /// its end.
+    pub fn moves(&self) -> u64 {
+        self.moved.values().sum()
     }
 
     /// Returns how many snapshots a node has installed since it started.

@@ -1,6 +1,9 @@
 //! Clients that race on a few keys with gets, puts, swaps and batches, and record what they saw.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::{Arc, atomic::Ordering::SeqCst},
+    time::Instant,
+};
 
 use bytes::Bytes;
 use fastrand::Rng;
@@ -56,6 +59,7 @@ impl Worker {
             // Writes to a node that is down would only fill the history with unknown outcomes.
             let call = self.choose(&seen, has_failed || self.role == Role::PinnedReader);
             let history = recorder.current();
+            clients.live_history.fetch_max(history.number, SeqCst);
             let began = Instant::now();
             let outcome = within(limit, perform(&self.client, history.number, call)).await;
             has_failed = outcome.is_err();
@@ -109,8 +113,13 @@ fn learn(seen: &mut State, call: Call, answer: Answer) {
     }
 }
 
+/// What precedes the slash in the keys of a history. Later histories sort later.
+pub fn stem(history: u64) -> String {
+    format!("register-{history:08}")
+}
+
 pub async fn perform(client: &Client, history: u64, call: Call) -> Result<Answer> {
-    let name = |key: usize| format!("register/{history}/{key}");
+    let name = |key: usize| format!("{}/{key}", stem(history));
     let encode = |value: Value| value.map(|value| Bytes::from(value.to_string()));
     let decode = |bytes: Option<Bytes>| bytes.map(|bytes| number(&bytes) as u64);
     Ok(match call {

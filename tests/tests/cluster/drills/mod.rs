@@ -1,6 +1,7 @@
 //! Long exercises that print their figures. They use no test hooks, so they run on release binaries.
 
 mod load;
+mod shards;
 
 use std::time::{Duration, Instant};
 
@@ -68,9 +69,10 @@ async fn rolling_restart() {
 async fn long_load() {
     let _turn = ONE_AT_A_TIME.lock().await;
     let seconds = setting("TIERKV_CLUSTER_SECONDS").unwrap_or(60);
-    // Small memtables, and values that stay in the tables, give compaction the most to do.
+    // Small memtables, and values that stay in the tables, give compaction the most to do, and it is slowed.
     let settings = Settings::new().flag("--memory", "256MiB").flag("--values", "inline");
-    let cluster = settings.flag("--rocksdb-options", "write_buffer_size=4194304").start(3).await;
+    let options = "write_buffer_size=4194304;rate_limiter_bytes_per_sec=8388608";
+    let cluster = settings.flag("--rocksdb-options", options).start(3).await;
     let leader = &cluster[cluster.leader().await];
     let term = leader.figure("term").await;
     let (stop, stopped) = watch::channel(false);
@@ -86,7 +88,10 @@ async fn long_load() {
     for node in &cluster.nodes {
         let stats = node.stats().await;
         println!("node {}: compaction {}", node.id(), stats["compaction"]);
-        println!("node {}: cluster {}", node.id(), stats["cluster"]);
+        assert!(
+            stats["compaction"]["stalls"].as_u64() > Some(0),
+            "compaction kept up with the load"
+        );
         assert_eq!(node.figure("term").await, term, "there was an election");
     }
     assert!(cluster.assert_replicas_agree().await > 0);

@@ -1,9 +1,11 @@
 //! A cluster of real processes. Tests name a node by its index here, which is not its id.
 
+mod cursors;
 mod network;
 mod node;
 mod probes;
 mod settings;
+mod shards;
 
 use std::{
     ops::{Index, IndexMut},
@@ -14,12 +16,14 @@ use std::{
 use tierkv_proto::Client;
 use tierkv_tests::eventually;
 
-use self::{network::Network, settings::SHORT_LOG_BYTES};
 pub use self::{
+    cursors::{raw_watch, scan_with_cursor},
     node::Node,
-    probes::{PROBE, within},
+    probes::{PROBE, until_ok, within},
     settings::Settings,
+    shards::{by_slash, create_sharded, describe},
 };
+use self::{network::Network, settings::SHORT_LOG_BYTES};
 use crate::support::noise;
 
 /// The default of `--replicas`.
@@ -93,7 +97,7 @@ impl Cluster {
 
     /// Waits until exactly one node leads and is ready.
     pub async fn leader(&self) -> usize {
-        self.leader_among(&Vec::from_iter(0..self.nodes.len())).await
+        self.leader_among(&self.indexes()).await
     }
 
     pub async fn leader_among(&self, indexes: &[usize]) -> usize {
@@ -114,6 +118,25 @@ impl Cluster {
         let leader = self.leader().await;
         let followers = self.others(leader);
         [leader, followers[0], followers[1]]
+    }
+
+    pub fn indexes(&self) -> Vec<usize> {
+        (0..self.nodes.len()).collect()
+    }
+
+    #[track_caller]
+    pub fn index_of(&self, id: u64) -> usize {
+        let index = self.nodes.iter().position(|node| node.id() == id);
+        index.unwrap_or_else(|| panic!("there is no node {id}"))
+    }
+
+    /// A client of each node alone.
+    pub async fn pinned_clients(&self) -> Vec<Client> {
+        let mut clients = Vec::new();
+        for node in &self.nodes {
+            clients.push(node.client().await);
+        }
+        clients
     }
 
     pub fn endpoints(&self) -> Vec<String> {

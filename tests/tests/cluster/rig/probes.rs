@@ -1,13 +1,13 @@
 //! Asks one node, as a client or an operator would.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 use tierkv_proto::{
     Client, Result,
     v1::{ClusterStatusResponse, LocateResponse},
 };
-use tierkv_tests::{Output, command, eventually, run};
+use tierkv_tests::{Output, PATIENCE, command, eventually, run};
 use tonic::Status;
 
 use super::Node;
@@ -19,6 +19,23 @@ pub const PROBE: Duration = Duration::from_secs(2);
 pub async fn within<T>(limit: Duration, call: impl Future<Output = Result<T>>) -> Result<T> {
     let outcome = tokio::time::timeout(limit, call).await;
     outcome.unwrap_or_else(|_| Err(Status::deadline_exceeded("the test gave up").into()))
+}
+
+/// Like [`eventually`], but a failure says what was wrong at the last attempt.
+pub async fn until_ok<T>(
+    what: &str,
+    mut attempt: impl AsyncFnMut() -> std::result::Result<T, String>,
+) -> T {
+    let started = Instant::now();
+    loop {
+        match attempt().await {
+            Ok(found) => return found,
+            Err(why) => {
+                assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}: {why}")
+            }
+        }
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
 }
 
 impl Node {

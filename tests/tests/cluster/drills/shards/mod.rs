@@ -1,0 +1,8 @@
+//! Drills with a sharded namespace.
+
+mod busy;
+mod many;
+mod resizing;
+mod ycsb;
+
+const NAME: &str = "sharded";
